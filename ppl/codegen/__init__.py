@@ -1,0 +1,1 @@
+"""A derived program to a callable: native code, or the NumPy twin."""

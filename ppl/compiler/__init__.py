@@ -1,0 +1,1 @@
+"""What is derived from a graph: densities, gradients, blankets and conditionals."""

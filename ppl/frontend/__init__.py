@@ -1,0 +1,1 @@
+"""Text to graph, and traced Python to graph."""

@@ -1,0 +1,24 @@
+"""What both front ends give: a model that awaits its data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ppl.graph.builder import Builder, Options, build
+from ppl.graph.model import Graph
+
+
+class Model:
+    """A model, from `ppl.load`, `ppl.parse` or `@ppl.model`."""
+
+    name: str
+    source: str
+
+    def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<ppl model {self.name}>"
+
+
+def bind(model: Model, data: Mapping[str, Any], options: Options | None = None) -> Graph:
+    return build(lambda builder: model._record(builder, data), options)

@@ -1,0 +1,100 @@
+"""Text to a parse tree, with syntax errors that say what was probably meant."""
+
+import functools
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+from ppl.errors import Error, Span
+
+_TOKEN_WORDS = {
+    "_NEWLINE": "the end of the line",
+    "$END": "the end of the file",
+    "_INDENT": "an indent",
+    "_DEDENT": "the end of the block",
+}
+_HINTS = (
+    (r"^\s*(for|if|elif|else|def)\b[^:#]*$", "This line needs a colon at its end."),
+    (r"^\s*data\b", "A declaration looks like `data y: real[N]`."),
+    (r"\^", "A power is written **."),
+    (r"[-+*/]=", "A value is defined once. To add things up, use sum(...); to add to the log joint, use `factor`."),
+    (
+        r"^\s*(while|import|from|class)\b",
+        "A model has only `data`, `~`, `=`, `for`, `if`, `factor`, `require` and `def`.",
+    ),
+)
+_parsing = threading.Lock()  # the indenter keeps state
+
+
+@functools.cache
+def _parser() -> Any:
+    from lark import Lark
+    from lark.indenter import PythonIndenter
+
+    class Indenter(PythonIndenter):
+        OPEN_PAREN_types = ["LPAR", "LSQB"]  # noqa: RUF012
+        CLOSE_PAREN_types = ["RPAR", "RSQB"]  # noqa: RUF012
+
+        def handle_NL(self, token: Any) -> Any:
+            self.line = token.end_line
+            return super().handle_NL(token) if "\n" in token else iter([token] * (not self.paren_level))
+
+    # A wheel has the grammar beside this file; a checkout has it at the top.
+    places = (Path(__file__).with_name("ppl.lark"), Path(__file__).parents[2] / "grammar" / "ppl.lark")
+    grammar = next(place for place in places if place.exists()).read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", postlex=Indenter(), propagate_positions=True, maybe_placeholders=True)
+
+
+class Source:
+    def __init__(self, text: str, file: str) -> None:
+        self.text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        self.file, self.lines = file, self.text.split("\n")
+
+    def at(self, line: int, start: int = 0, end: int = 0) -> Span:
+        line = min(max(line, 1), len(self.lines))
+        return Span(self.file, line, self.lines[line - 1], start, end)
+
+    def span(self, node: Any) -> Span:
+        meta = getattr(node, "meta", node)
+        return self.at(meta.line, meta.column - 1, meta.end_column - 1 if meta.end_line == meta.line else 0)
+
+    def parse(self) -> Any:
+        from lark.exceptions import UnexpectedInput
+        from lark.indenter import DedentError
+
+        with _parsing:
+            parser = _parser()
+            try:
+                return parser.parse(self.text + "\n")
+            except DedentError:
+                line = parser.options.postlex.line
+                raise Error("syntax error: this indent matches no enclosing block", self.at(line)) from None
+            except UnexpectedInput as error:
+                raise self._explain(error) from None
+
+    def _explain(self, error: Any) -> Error:
+        token = getattr(error, "token", None)
+        line, column = error.line or len(self.lines), (error.column or 1) - 1
+        opened = self._unclosed_bracket(line)
+        if opened and (opened.line < line or getattr(token, "type", "") == "$END"):
+            return Error("syntax error: this bracket is never closed", opened)
+        if token is None:
+            found, width = f"the character '{error.char}'", 1
+        else:
+            found, width = _TOKEN_WORDS.get(token.type, f"'{token}'"), max(len(token.strip()), 1)
+            if token.type == "_INDENT":
+                line, column, width = token.end_line, 0, 0
+        span = self.at(line, column, column + width)
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, span.text.split("#")[0])), None)
+        if set(getattr(error, "expected", ())) == {"_INDENT"}:
+            hint = "The lines of a block must be indented."
+        return Error(f"syntax error: did not expect {found}", span, hint)
+
+    def _unclosed_bracket(self, last_line: int) -> Span | None:
+        opened: list[tuple[int, int]] = []
+        for number, text in enumerate(self.lines, 1):
+            for match in re.finditer(r"[][()]", text.split("#")[0]):
+                opened = [*opened, (number, match.start())] if match.group() in "([" else opened[:-1]
+        early = [(number, column) for number, column in opened if number <= last_line]
+        return self.at(early[-1][0], early[-1][1], early[-1][1] + 1) if early else None

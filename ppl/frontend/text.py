@@ -1,0 +1,181 @@
+"""A `.ppl` file as a model: its statements, replayed into the builder."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ppl.errors import Error
+from ppl.frontend.declarations import Declarations
+from ppl.frontend.expressions import Expressions, Helper, Local, as_number
+from ppl.frontend.model import Model
+from ppl.frontend.syntax import Source
+from ppl.graph.builder import Builder
+from ppl.graph.code import loops_in
+from ppl.graph.distribution import Distribution
+from ppl.graph.expr import FALSE, TRUE, Expr
+from ppl.graph.indexing import Key
+from ppl.graph.scalar import select
+from ppl.graph.tensor import Tensor, elementwise
+
+
+class TextModel(Model):
+    def __init__(self, text: str, file: str) -> None:
+        self._source = Source(text, file)
+        self._tree = self._source.parse()
+        self.name, self.source = Path(file).stem, self._source.text
+
+    def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
+        Statements(self._source, builder, self._tree, data).block(*self._tree.children)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TextModel, (self.source, self._source.file)
+
+
+def parse(text: str) -> Model:
+    """A model from its source text."""
+    if not isinstance(text, str):
+        raise Error(f"parse takes the text of a model, but got {type(text).__name__}", hint="For a file, use ppl.load.")
+    return TextModel(textwrap.dedent(text), "<model>")
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """A model from a `.ppl` file."""
+    if not isinstance(path, str | os.PathLike):
+        raise Error(f"load takes the path of a .ppl file, but got {type(path).__name__}")
+    try:
+        return TextModel(Path(path).read_text(encoding="utf-8"), str(path))
+    except (OSError, ValueError) as error:
+        hint = "For the text of a model, use ppl.parse." if "~" in str(path)[1:] else None
+        raise Error(f"cannot read the model {path}: {getattr(error, 'strerror', error)}", hint=hint) from None
+
+
+def _root(target: Any) -> Any:
+    return _root(target.children[0]) if target.data == "index" else target
+
+
+def _definitions(node: Any, in_loop: bool = False) -> Iterator[tuple[str, Any]]:
+    """The statements that define names of the whole model, by name."""
+    if node.data == "declaration":
+        yield str(node.children[0]), node
+    elif node.data in ("sample", "assign"):
+        target = node.children[0]
+        if _root(target).data == "name" and not (in_loop and node.data == "assign" and target.data == "name"):
+            yield str(_root(target).children[0]), node
+    elif node.data in ("start", "block", "for_loop", "if_chain"):
+        for child in node.children:
+            if hasattr(child, "data"):
+                yield from _definitions(child, in_loop or node.data == "for_loop")
+
+
+class Statements(Expressions):
+    def __init__(self, source: Source, builder: Builder, tree: Any, data: Mapping[str, Any]) -> None:
+        super().__init__(source, builder)
+        found = list(_definitions(tree))
+        self.defined_on = {name: node.meta.line for name, node in reversed(found)}
+        self.random = {name for name, node in found if node.data == "sample"}
+        self.declarations = Declarations(
+            self, data, [node for _, node in found if node.data == "declaration"], self.random
+        )
+
+    def block(self, *statements: Any) -> None:
+        for statement in statements:
+            self.run(statement)
+
+    def declaration(self, *parts: Any) -> None:
+        if self.builder.scope:
+            raise Error("data must be declared outside loops and branches")
+        self.declarations.declare(*parts)
+
+    def _target(self, node: Any) -> tuple[str, Key]:
+        if _root(node).data != "name":
+            raise Error("the left side must be a name, with or without an index", self.source.span(node))
+        if node.data == "name":
+            name = str(node.children[0])
+            if name in self.globals or (name in self.locals and self.locals[name].defined is TRUE):
+                raise Error(f"{name} is defined twice", hint=self._twice_hint(name))
+            return name, ()
+        name, outer = self._target(node.children[0])
+        if not all(isinstance(part, Tensor) and not part.rank for part in outer):
+            raise Error(f"write the whole index in one bracket, as in {name}[i, j]", self.source.span(node))
+        return name, [*outer, *self.key(node.children[1:])]
+
+    def _twice_hint(self, name: str) -> str | None:
+        if isinstance(self.globals.get(name), Tensor):
+            return f"{name} is already a size, read from the shape of the data."
+        return "A value cannot be updated. Use sum(...) for a total, or an array for a recurrence."
+
+    def sample(self, target: Any, right: Any) -> None:
+        name, key = self._target(target)
+        dist = self.run(right)
+        if not isinstance(dist, Distribution):
+            raise Error("the right side of ~ must be a distribution", self.source.span(right), "For a value, use =.")
+        self.builder.sample(name, key, dist)
+
+    def assign(self, target: Any, right: Any) -> None:
+        name, key = self._target(target)
+        value = self.run(right)
+        if not key and loops_in(self.builder.scope):
+            if name in self.builder.variables:
+                raise Error(f"{name} is defined twice", hint=self._twice_hint(name))
+            self.locals[name] = Local(value)
+        elif (
+            isinstance(value, Distribution)
+            and not key
+            and not self.builder.scope
+            and name not in self.builder.variables
+        ):
+            self.globals[name] = value
+        else:
+            self.builder.assign(name, key, as_number(value))
+
+    def factor(self, value: Any) -> None:
+        self.builder.factor(self.tensor(value))
+
+    def require(self, condition: Any) -> None:
+        self.builder.require(self.tensor(condition))
+
+    def give_back(self, _: Any) -> None:
+        raise Error("`return` belongs at the end of a def")
+
+    def for_loop(self, name: str, iterable: Any, body: Any) -> None:
+        with self.passes(name, iterable):
+            self.block(*body.children)
+
+    def if_chain(self, test: Any, body: Any, otherwise: Any) -> None:
+        condition, before, after = self.condition(test), self.locals, []
+        for guard, side in ((condition, body), (~condition, otherwise)):
+            self.locals = dict(before)
+            if side is not None and not (guard.known and not guard.low):
+                with self.builder.branch(TRUE if guard.known else guard):
+                    self.block(*(side.children if side.data == "block" else [side]))
+            after.append(self.locals)
+        self.locals = {name: _merge(condition, after[0].get(name), after[1].get(name)) for name in after[0] | after[1]}
+
+    def definition(self, name: str, parameters: Any, body: Any) -> None:
+        if self.builder.scope:
+            raise Error("a def must be outside loops and branches")
+        if name in self.globals or name in self.builder.variables:
+            raise Error(f"{name} is defined twice")
+        for statement in body.children:
+            last = statement is body.children[-1]
+            if statement.data != ("give_back" if last else "assign") or not (
+                last or statement.children[0].data == "name"
+            ):
+                raise Error("a def holds assignments to plain names, then one `return`", self.source.span(statement))
+        self.globals[str(name)] = Helper(
+            str(name), [str(p) for p in getattr(parameters, "children", ())], body.children
+        )
+
+
+def _merge(condition: Expr, yes: Local | None, no: Local | None) -> Local:
+    """A local after a branch."""
+    defined = select(condition, yes.defined if yes else FALSE, no.defined if no else FALSE)
+    if yes is None or no is None or yes is no or condition.known:
+        kept = (yes or no) if not condition.known or condition.low else (no or yes)
+        assert kept is not None
+        return Local(kept.value, defined)
+    return Local(elementwise("select", Tensor.scalar(condition), as_number(yes.value), as_number(no.value)), defined)

@@ -1,0 +1,208 @@
+"""NUTS, HMC and MALA, and their warm-up.
+
+The step size follows dual averaging (Hoffman and Gelman, 2014). The metric's diagonal is
+sqrt(var(draws) / var(gradients)), from short overlapping windows, as in nutpie; at a few points in
+warm-up `metric.correlations` may add directions to it.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ppl.inference import metric
+from ppl.inference.space import (
+    GRADIENT,
+    LOG_DENSITY,
+    NUMBERS,
+    POSITION,
+    RANK,
+    SCALE,
+    SIZE,
+    STREAM,
+    WARMUP,
+    WIDTH,
+    Space,
+    Walker,
+    catch_up,
+    publish,
+    vector,
+)
+from ppl.inference.steps import Chain, Step
+from ppl.inference.trajectories import (
+    ACCEPTANCE,
+    DEPTH,
+    STEPS,
+    SYMMETRIC_ACCEPTANCE,
+    TRAJECTORY_NUMBERS,
+    TRAJECTORY_VECTORS,
+    fixed_length,
+    no_u_turn,
+    one_step_error,
+)
+from ppl.runtime.jit import KERNEL, floats, helper, routine, shifted, stream
+from ppl.runtime.random import draw_uniform
+from ppl.runtime.vectors import Lanes, Pointer, assign, fill, fused
+
+KINDS = ("nuts", "hmc", "mala")
+(
+    _KIND, _TARGET, _MAX_DEPTH, _LENGTH, _SIZE, _SEARCH, _ADAPTS_SIZE, _ADAPTS_SCALE, _ANCHOR, _ERROR, _AVERAGE, _UPDATES,
+    _OLD_COUNT, _NEW_COUNT, _WORK, _WORK_SINCE, _NUMBER_COUNT,
+) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 17)  # fmt: skip
+# A window is the means of position and gradient, then their sums of squares.
+_OLD_WINDOW, _NEW_WINDOW, _VECTOR_COUNT = (TRAJECTORY_VECTORS + offset for offset in (0, 4, 8))
+_EARLY, _LAST = 0.3, 0.85  # shares of warm-up: short windows until the first, a fixed metric from the second
+_CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.7)
+
+
+@fused()
+def _welford(mean: Lanes, squares: Lanes, x: Lanes, weight: Lanes) -> None:
+    before = x - mean
+    squares.set(squares + before * (x - mean.set(mean + weight * before)))
+
+
+@helper
+def _search_size(c: Pointer) -> None:
+    """Double or halve the step until one step's acceptance crosses a half; then restart the averaging."""
+    numbers = floats(c[NUMBERS])
+    size = numbers[_SIZE]
+    growing = one_step_error(c, size) < 0.7
+    for _ in range(100):
+        size *= 2.0 if growing else 0.5
+        if (one_step_error(c, size) < 0.7) != growing or size > 1e3:
+            break
+    numbers[_SIZE] = size = 0.5 * size if growing else size
+    numbers[_ANCHOR], numbers[_AVERAGE] = math.log(3 * size), math.log(size)
+    numbers[_ERROR] = numbers[_UPDATES] = numbers[_SEARCH] = 0.0
+
+
+@helper
+def _adapt_size(numbers: Pointer, acceptance: float, last: bool) -> None:
+    numbers[_UPDATES] = count = numbers[_UPDATES] + 1
+    numbers[_ERROR] += (numbers[_TARGET] - acceptance - numbers[_ERROR]) / (count + 10)
+    log_size = min(numbers[_ANCHOR] - numbers[_ERROR] * math.sqrt(count) / 0.1, 7.0)
+    numbers[_AVERAGE] += (log_size - numbers[_AVERAGE]) * count**-0.75
+    numbers[_SIZE] = math.exp(numbers[_AVERAGE] if last else log_size)
+
+
+@helper
+def _adapt_scale(c: Pointer, window: int) -> None:
+    numbers, width = floats(c[NUMBERS]), c[WIDTH]
+    old, new, scale = vector(c, _OLD_WINDOW), vector(c, _NEW_WINDOW), vector(c, SCALE)
+    numbers[_OLD_COUNT] += 1
+    numbers[_NEW_COUNT] += 1
+    _welford(old, shifted(old, 2 * width), vector(c, POSITION), 1 / numbers[_OLD_COUNT], 2 * width)
+    _welford(new, shifted(new, 2 * width), vector(c, POSITION), 1 / numbers[_NEW_COUNT], 2 * width)
+    if numbers[_NEW_COUNT] >= window:
+        assign(old, new, 4 * width)
+        fill(new, 0.0, 4 * width)
+        numbers[_OLD_COUNT], numbers[_NEW_COUNT] = numbers[_NEW_COUNT], 0.0
+    if numbers[_OLD_COUNT] >= 3:
+        for i in range(c[SIZE]):
+            draws, gradients = old[2 * width + i], old[3 * width + i]
+            # A constant gradient, as in an exponential tail, says nothing: the draws alone decide.
+            variance = math.sqrt(draws / gradients) if gradients > 0 else draws / numbers[_OLD_COUNT]
+            scale[i] = math.sqrt(variance) if 1e-200 < variance < 1e200 else scale[i]
+        numbers[_SEARCH] = numbers[_SEARCH] or numbers[_OLD_COUNT] == 3
+
+
+@routine(KERNEL, announce="the gradient samplers")
+def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> float:
+    numbers, done = floats(c[NUMBERS]), n + c[WARMUP]
+    catch_up(c)
+    if done == 0 and n < 0:
+        for i in range(c[SIZE]):
+            slope = abs(vector(c, GRADIENT)[i])
+            vector(c, SCALE)[i] = 1 / math.sqrt(slope) if 1 < slope < math.inf else 1.0
+    if numbers[_SEARCH] and numbers[_ADAPTS_SIZE]:
+        _search_size(c)
+    size, depth = numbers[_SIZE], int(numbers[_MAX_DEPTH])
+    if n < 0:  # long trajectories are wasted while the metric is still rough
+        depth = min(depth, 5 + int(50 * done / c[WARMUP]))
+    if numbers[_KIND] == 0:
+        moved = no_u_turn(c, size, depth)
+    else:
+        # Jitter breaks resonances, and its small steps get the chain out of narrow places.
+        random = stream(c[STREAM])
+        longest = 1.0 if numbers[_KIND] == 2 else min(2 * numbers[_LENGTH] / size, 2.0**depth)
+        jitter = draw_uniform(random)
+        moved = fixed_length(c, size * (1.2 - jitter**3), 1 + int(draw_uniform(random) * longest))
+    for k in range(5):
+        statistics[2 + k] = numbers[ACCEPTANCE + k]
+    statistics[0], statistics[1], statistics[7] = numbers[LOG_DENSITY], size, numbers[DEPTH] == depth
+    if n < 0:
+        early = done < _EARLY * c[WARMUP]
+        numbers[_WORK] += numbers[STEPS]
+        if moved and numbers[_ADAPTS_SCALE] and done < _LAST * c[WARMUP]:
+            _adapt_scale(c, (10 if early else 80) * (4 if numbers[_KIND] == 2 else 1))
+        if numbers[_ADAPTS_SIZE]:
+            _adapt_size(numbers, numbers[ACCEPTANCE if early else SYMMETRIC_ACCEPTANCE], n == -1)
+    publish(c, moved, n)
+    return 0.0
+
+
+class Hamiltonian(Step):
+    statistics = (
+        "lp",
+        "step_size",
+        "acceptance_rate",
+        "n_steps",
+        "diverging",
+        "energy",
+        "tree_depth",
+        "reached_max_treedepth",
+    )
+
+    def __init__(
+        self, space: Space, kind: str, target_accept: float, max_depth: int = 10, length: float = 2.0,
+        step_size: float | None = None, metric: str = "auto",
+    ) -> None:  # fmt: skip
+        self.space, self.kind, self.latents, self.metric = space, kind, space.names, metric
+        self.settings = {_KIND: KINDS.index(kind), _TARGET: target_accept, _MAX_DEPTH: max_depth, _LENGTH: length}
+        self.settings |= {_SIZE: step_size or 0.25, _ADAPTS_SIZE: step_size is None, _SEARCH: 1, _ADAPTS_SCALE: 1}
+
+    def start(self, chain: Chain) -> Walker:
+        return _Walker(self, chain)
+
+    def describe(self) -> list[tuple[tuple[str, ...], str]]:
+        return [(self.latents, self.kind.upper())]
+
+
+class _Walker(Walker):
+    def __init__(self, step: Hamiltonian, chain: Chain) -> None:
+        super().__init__(_transition, step.space, step.space.gradient, chain, _NUMBER_COUNT, _VECTOR_COUNT)
+        self.step = step
+        self.numbers[list(step.settings)] = list(step.settings.values())
+        counts = [int(share * chain.warmup) for share in _CHECKPOINTS]
+        wanted = step.metric != "diagonal" and self.size > 1
+        self._pauses = {count - chain.warmup for count in counts if count >= 20 and wanted}
+
+    @property
+    def pauses(self) -> set[int]:
+        return self._pauses
+
+    def adapt(self, n: int) -> None:
+        done, numbers = n + self.chain.warmup, self.numbers
+        steps = numbers[_WORK] / (done - numbers[_WORK_SINCE])
+        numbers[_WORK], numbers[_WORK_SINCE] = 0, done
+        forced = self.step.metric == "dense"
+        if (
+            self.step.kind == "nuts"
+            and steps < 5
+            and not forced
+            and (not numbers[RANK] or done < 0.3 * self.chain.warmup)
+        ):
+            return  # trajectories are about as short as they can be
+        # Each direction costs two products in each of a step's two halves.
+        affordable = len(self.basis) if forced else int(max(self.space.work, 2000) / (2 * self.size))
+        found = metric.correlations(*self.recent(2 * done // 3), affordable, forced)
+        if found is None:
+            return
+        if len(found[2]) or numbers[RANK]:
+            self.set_metric(*found)
+            numbers[_SEARCH], numbers[_ADAPTS_SCALE] = 1, not len(found[2])
+
+    def notes(self) -> list[str]:
+        rank = self.numbers[RANK]
+        return [
+            f"{self.step.kind.upper()} used a {'dense' if rank == self.size else 'low-rank' if rank else 'diagonal'} metric."
+        ]

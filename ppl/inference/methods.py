@@ -1,0 +1,101 @@
+"""The Markov chain methods: which steps each one is made of. A function's keywords are its method's options."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ppl.inference.driver import sample
+from ppl.inference.hamiltonian import Hamiltonian
+from ppl.inference.plan import Problem, fixed_dimension, problem_of
+from ppl.inference.program import Program
+from ppl.inference.settings import Settings, between, one_of, whole
+from ppl.inference.space import Space
+from ppl.inference.steps import Step
+from ppl.inference.trajectories import DEEPEST
+from ppl.inference.walks import Walk
+from ppl.results.posterior import Posterior
+
+METRICS = ("auto", "diagonal", "dense")
+
+
+def _run(
+    program: Program, settings: Settings, continuous: Callable[[Space], Step], discrete: str = "gibbs"
+) -> Posterior:
+    fixed_dimension(program, settings.method)
+    problem: Problem = problem_of(program)
+    steps = problem.gibbs(problem.discrete, discrete)
+    if problem.continuous:
+        steps.append(continuous(problem.space(problem.continuous)))
+    return sample(program, problem.cycle(steps), settings)
+
+
+def _hamiltonian(
+    program: Program,
+    settings: Settings,
+    kind: str,
+    target_accept: float,
+    step_size: float | None,
+    metric: str,
+    **more: float,
+) -> Posterior:
+    target, size = (
+        between("target_accept", target_accept, 0, 1),
+        None if step_size is None else between("step_size", step_size),
+    )
+    one_of("metric", metric, METRICS)
+    return _run(
+        program, settings, lambda space: Hamiltonian(space, kind, target, step_size=size, metric=metric, **more)
+    )  # type: ignore[arg-type]
+
+
+def nuts(
+    program: Program,
+    settings: Settings,
+    *,
+    target_accept: float = 0.8,
+    max_depth: int = 10,
+    step_size: float | None = None,
+    metric: str = "auto",
+) -> Posterior:
+    return _hamiltonian(
+        program, settings, "nuts", target_accept, step_size, metric, max_depth=whole("max_depth", max_depth, 1, DEEPEST)
+    )
+
+
+def hmc(
+    program: Program,
+    settings: Settings,
+    *,
+    target_accept: float = 0.8,
+    length: float = 2.0,
+    step_size: float | None = None,
+    metric: str = "auto",
+) -> Posterior:
+    return _hamiltonian(program, settings, "hmc", target_accept, step_size, metric, length=between("length", length))
+
+
+def mala(
+    program: Program,
+    settings: Settings,
+    *,
+    target_accept: float = 0.574,
+    step_size: float | None = None,
+    metric: str = "auto",
+) -> Posterior:
+    return _hamiltonian(program, settings, "mala", target_accept, step_size, metric)
+
+
+def mh(program: Program, settings: Settings, *, target_accept: float | None = None) -> Posterior:
+    target = None if target_accept is None else between("target_accept", target_accept, 0, 1)
+    return _run(program, settings, lambda space: Walk(space, slices=False, target_accept=target), "metropolis")
+
+
+def slice_(program: Program, settings: Settings) -> Posterior:
+    return _run(program, settings, lambda space: Walk(space, slices=True))
+
+
+def gibbs(program: Program, settings: Settings, *, scan: str = "deterministic") -> Posterior:
+    fixed_dimension(program, settings.method)
+    problem = problem_of(program)
+    steps = problem.gibbs(problem.names, scan=one_of("scan", scan, ("deterministic", "random")))
+    return sample(program, problem.cycle(steps), settings)

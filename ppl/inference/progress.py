@@ -1,0 +1,34 @@
+"""A progress bar that appears only when a run is long enough to need one."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any
+
+_PATIENCE = 0.5  # seconds
+
+
+class Progress:
+    def __init__(self, label: str, total: float, wanted: bool) -> None:
+        self.label, self.total, self.started = label, total, time.monotonic()
+        self.wanted = wanted and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
+        self.bar: Any = None
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar:
+            self.bar.stop()
+
+    def show(self, done: float) -> None:
+        if self.wanted and not self.bar and time.monotonic() - self.started > _PATIENCE:
+            from rich.console import Console
+            from rich.progress import Progress as Bar
+
+            self.bar = Bar(console=Console(stderr=True), transient=True)
+            self.task = self.bar.add_task(self.label, total=self.total, completed=done)
+            self.bar.start()
+        if self.bar:
+            self.bar.update(self.task, completed=done)

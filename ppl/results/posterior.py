@@ -1,0 +1,156 @@
+"""What `infer` returns."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import Error, did_you_mean
+from ppl.results import diagnostics, table
+
+_CHUNK = 2**21  # values diagnosed at once
+
+
+@dataclass(eq=False)
+class Variable:
+    shape: tuple[int, ...]
+    dims: tuple[str | None, ...]  # the name of each axis's size, where it has one
+    role: str  # latent, imputed, deterministic or constant
+    compute: Callable[[], np.ndarray]
+    shown: np.ndarray | None = None  # the flat positions that a summary lists, if not all
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        values = self.compute()
+        values.flags.writeable = False  # deterministic values are computed from the latents, later
+        return values
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(math.prod(self.shape)) if self.shown is None else self.shown
+
+
+class Posterior(Mapping[str, np.ndarray]):
+    """Draws by name, each an array (chain, draw, *shape). NaN marks an element that does not exist in a draw."""
+
+    def __init__(
+        self, variables: dict[str, Variable], shape: tuple[int, ...], method: str, labels: Mapping[str, np.ndarray]
+    ) -> None:
+        self._variables, self._shape, self._labels = variables, shape, dict(labels)
+        self._origin: Any = None  # the compiled model and its states
+        self.method = method
+        self.stats: dict[str, np.ndarray] = {}  # what the sampler recorded, (chain, draw) each
+        self.plan: list[str] = []  # how each latent was sampled
+        self.warnings: list[str] = []
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def _variable(self, name: str) -> Variable:
+        if name not in self:
+            raise Error(
+                f"the result has no '{name}'", hint=did_you_mean(name, self._variables, f"It has: {', '.join(self)}.")
+            )
+        return self._variables[name]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._variable(name).draws
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._variables
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._variables)
+
+    def __len__(self) -> int:
+        return len(self._variables)
+
+    def _each(
+        self, name: str, columns: Mapping[str, Callable[[np.ndarray], np.ndarray]], positions: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Statistics of (element, chain, draw), for the elements at these flat positions."""
+        draws = self[name].reshape(*self._shape, math.prod(self._variable(name).shape))
+        results = {column: np.empty(len(positions)) for column in columns}
+        step = max(_CHUNK // math.prod(self._shape), 1)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # an element that never exists has no mean
+            for first in range(0, len(positions), step):
+                x = np.ascontiguousarray(np.moveaxis(draws[..., positions[first : first + step]], 2, 0), float)
+                for column, statistic in columns.items():
+                    results[column][first : first + step] = statistic(x)
+        return results
+
+    def _statistic(self, name: str, column: str) -> Any:
+        shape = self._variable(name).shape
+        return self._each(name, {column: self._columns[column]}, np.arange(math.prod(shape)))[column].reshape(shape)[()]
+
+    @property
+    def _columns(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+        def diagnostic(f: Callable[[np.ndarray], np.ndarray], gaps: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+            if self._shape[1] < diagnostics.FEWEST_DRAWS:
+                return lambda x: np.full(len(x), np.nan)
+            return f if gaps else lambda x: np.where(np.isnan(x).any((1, 2)), np.nan, f(np.nan_to_num(x)))
+
+        return {
+            "mean": lambda x: np.nanmean(x, (1, 2)),
+            "sd": lambda x: np.nanstd(x, (1, 2), ddof=1),
+            **{f"q{q}": lambda x, q=q: np.nanquantile(x.reshape(len(x), -1), q / 100, 1) for q in (5, 50, 95)},
+            "mcse": diagnostic(diagnostics.mcse, gaps=True),
+            "ess_bulk": diagnostic(diagnostics.ess_bulk),
+            "ess_tail": diagnostic(diagnostics.ess_tail),
+            "r_hat": diagnostic(diagnostics.r_hat),
+        }
+
+    def mean(self, name: str) -> Any:
+        return self._statistic(name, "mean")
+
+    def sd(self, name: str) -> Any:
+        return self._statistic(name, "sd")
+
+    def mcse(self, name: str) -> Any:
+        """The Monte Carlo standard error of `mean`."""
+        return self._statistic(name, "mcse")
+
+    def _element(self, name: str, position: int) -> str:
+        variable = self._variable(name)
+        index = zip(variable.dims, np.unravel_index(position, variable.shape), strict=True)
+        parts = [str(self._labels[dim][i] if dim in self._labels else i) for dim, i in index]  # type: ignore[index]
+        return f"{name}[{', '.join(parts)}]" if parts else name
+
+    def _table(self, names: tuple[str, ...] = (), most: int | None = None) -> table.Table:
+        """`most` limits the rows of each variable."""
+        rows = table.Table(list(self._columns))
+        for name in names or [name for name, v in self._variables.items() if v.role != "constant"]:
+            positions = self._variable(name).positions
+            shown = positions if most is None or len(positions) <= most + 1 else positions[:most]
+            rows.add([self._element(name, p) for p in shown], self._each(name, self._columns, shown))
+            if len(shown) < len(positions):
+                rows.omit(f"... {len(positions) - len(shown):,} more of {name}")
+        return rows
+
+    def summary(self, *names: str) -> Any:
+        """A pandas table of estimates and diagnostics, with a row for each element: of these variables, or of all."""
+        import pandas as pd
+
+        rows = self._table(names)
+        return pd.DataFrame(rows.values, index=rows.names, columns=rows.columns)
+
+    def _heading(self) -> str:
+        chains, draws = self._shape
+        return f"{self.method}: {chains} chain{'s' * (chains != 1)} of {draws:,} draws"
+
+    def _text(self, most: int | None) -> str:
+        lines = [self._heading(), str(self._table(most=most))]
+        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+
+    def __repr__(self) -> str:
+        count = sum(len(v.positions) for v in self._variables.values() if v.role != "constant")
+        return self._text(None if count <= 100 else 10)

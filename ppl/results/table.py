@@ -1,0 +1,51 @@
+"""The table of estimates, as text and as plain data."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+
+def _number(value: float, decimals: int) -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:.{max(decimals, 0)}f}" if abs(value) < 1e9 and decimals < 8 else f"{value:.3e}"
+
+
+class Table:
+    def __init__(self, columns: list[str]) -> None:
+        self.columns = columns
+        self.names: list[str] = []
+        self.values: list[list[float]] = []
+        self.remarks: dict[int, str] = {}  # each follows this many rows
+
+    def add(self, names: list[str], values: Mapping[str, np.ndarray]) -> None:
+        self.names += names
+        self.values += np.stack([values[column] for column in self.columns], axis=1).tolist()
+
+    def omit(self, remark: str) -> None:
+        self.remarks[len(self.names)] = remark
+
+    def to_dict(self) -> dict[str, dict[str, float | None]]:
+        """Valid as JSON: what is not finite is None."""
+        cells = [[value if math.isfinite(value) else None for value in row] for row in self.values]
+        return {name: dict(zip(self.columns, row, strict=True)) for name, row in zip(self.names, cells, strict=True)}
+
+    def _cells(self, values: list[float]) -> list[str]:
+        """Three significant digits of the sd set the precision of a row."""
+        row = dict(zip(self.columns, values, strict=True))
+        size = next((abs(row[c]) for c in ("sd", "mean") if 0 < abs(row[c]) < math.inf), 1)
+        decimals = 2 - math.floor(math.log10(size))
+        places = {"r_hat": 3, "mcse": decimals + 1}
+        return [_number(v, 0 if c.startswith("ess") else places.get(c, decimals)) for c, v in row.items()]
+
+    def __str__(self) -> str:
+        rows = [["", *self.columns]] + [
+            [name, *self._cells(row)] for name, row in zip(self.names, self.values, strict=True)
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = []
+        for number, (name, *cells) in enumerate(rows):
+            lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+            lines += [self.remarks[number]] if number in self.remarks else []
+        return "\n".join(lines)
