@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -115,14 +116,16 @@ class Graph:
     data: dict[str, Any]  # as read; labels as their codes, and missing entries as NaN
     labels: dict[str, np.ndarray]  # by name of the size
     marks: list[Array]  # scratch for the checks: which elements are defined so far
+    inputs: tuple[Array, ...] = ()  # a method's own arrays, after the latents in the state: a temperature, say
 
     @property
     def state_size(self) -> int:
-        return sum(latent.array.size for latent in self.latents.values())
+        return sum(array.size for array in self.offsets)
 
     @property
     def offsets(self) -> dict[Array, int]:
-        return {latent.array: latent.offset for latent in self.latents.values()}
+        arrays = [*[latent.array for latent in self.latents.values()], *self.inputs]
+        return dict(zip(arrays, itertools.accumulate([a.size for a in arrays], initial=0), strict=False))
 
     @property
     def sites(self) -> list[Site]:
@@ -134,4 +137,4 @@ class Graph:
 
     def memory(self, state: np.ndarray) -> dict[Array, Any]:
         """Views of a state vector, by array."""
-        return {v.array: state[v.place].reshape(v.array.shape) for v in self.latents.values()}
+        return {a: state[first : first + a.size].reshape(a.shape) for a, first in self.offsets.items()}

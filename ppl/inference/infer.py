@@ -14,13 +14,21 @@ from ppl.results.posterior import Posterior
 
 # Each is `function(program, settings, **options)` in a module of this package, imported when first used.
 METHODS = {
-    "auto": "methods.nuts",
+    "auto": "auto.auto",
     "nuts": "methods.nuts",
     "hmc": "methods.hmc",
     "mala": "methods.mala",
     "mh": "methods.mh",
     "slice": "methods.slice_",
     "gibbs": "methods.gibbs",
+    "ula": "langevin.ula",
+    "sgld": "langevin.sgld",
+    "is": "weighted.importance.importance",
+    "rejection": "weighted.rejection.rejection",
+    "smc": "weighted.smc.smc",
+    "pmmh": "particles.pmmh.pmmh",
+    "pgibbs": "particles.pgibbs.pgibbs",
+    "rjmcmc": "jumps.rjmcmc.rjmcmc",
 }
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -46,6 +48,12 @@ class Program:
             if key not in self._cache:
                 self._cache[key] = make()
             return self._cache[key]  # type: ignore[no-any-return]
+
+    def with_inputs(self, *arrays: Array) -> Program:
+        """The same model with more STATE arrays, which terms may read and which no step updates."""
+        other = copy.copy(self)
+        other.graph, other._cache = replace(self.graph, inputs=self.graph.inputs + arrays), {}
+        return other
 
     def kernel(self, block: Block, result: Expr | None = None) -> Kernel:
         return Kernel(block, self.graph.offsets, result)
@@ -117,11 +125,9 @@ class Program:
         if not wanted:
             return memory
         kernel, copies = self.cached("stored", lambda: self._stored_kernel(wanted))
-        bound = kernel.bind(
-            np.concatenate([np.zeros(0), *[np.ravel(memory[v.array]) for v in self.graph.latents.values()]])
-        )
+        bound = kernel.bind(np.concatenate([np.zeros(0), *[np.ravel(memory[array]) for array in self.graph.offsets]]))
         bound()
-        return memory | {array: bound.view(copy) for array, copy in copies.items()}
+        return memory | {array: bound.view(kept) for array, kept in copies.items()}
 
     def _stored_kernel(self, arrays: tuple[Array, ...]) -> tuple[Kernel, dict[Array, Array]]:
         block, copies = forward.keeping(self.graph, arrays)

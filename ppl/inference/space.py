@@ -40,7 +40,7 @@ class Space:
         arrays = (
             through({a for term in self.free.terms for a in term.reads}, dependencies(program.graph)) | self.free.arrays
         )
-        places = [latent.place for latent in program.graph.latents.values() if latent.array in arrays]
+        places = [slice(first, first + a.size) for a, first in program.graph.offsets.items() if a in arrays]
         self.watched = np.array(
             [len(places), *[end for place in places for end in (place.start, place.stop)]], np.int64
         )
