@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import importlib
-import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from ppl.errors import Error, did_you_mean
+from ppl.errors import Error
 from ppl.inference.compiled import program_of
-from ppl.inference.settings import Settings, one_of, seed_sequence, whole
+from ppl.inference.settings import Seed, Settings, check_options, one_of, seed_sequence, whole
 from ppl.results.posterior import Posterior
 
 # Each is `function(program, settings, **options)` in a module of this package, imported when first used.
@@ -35,13 +34,13 @@ METHODS = {
 def infer(
     model: Any,
     data: Any = None,
-    method: str = "auto",
+    method: Any = "auto",
     *,
     draws: int | None = None,
     warmup: int | None = None,
     chains: int | None = None,
     thin: int = 1,
-    seed: int | None = None,
+    seed: Seed = None,
     init: Any = None,
     given: Mapping[str, Any] | None = None,
     progress: bool = True,
@@ -54,17 +53,26 @@ def infer(
     iterations (1000), then keeps `draws` draws (1000), one in every `thin`. `init` gives starting values
     and `given` holds latents fixed. Other keywords are options of the method.
     """
-    module, _, name = METHODS[one_of("method", method, list(METHODS))].rpartition(".")
-    function = getattr(importlib.import_module(f"ppl.inference.{module}"), name)
-    own = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
-    for option in options:
-        if option not in own:
-            known = [*own, *inspect.signature(infer).parameters]
-            raise Error(
-                f"{method} has no option '{option}'",
-                hint=did_you_mean(option, known, f"Its options are: {', '.join(own) or 'none'}."),
-            )
     counts = {"draws": (draws, 1), "warmup": (warmup, 0), "chains": (chains, 1), "workers": (workers, 1)}
     checked = {key: whole(key, value, least) for key, (value, least) in counts.items() if value is not None}
-    settings = Settings(method, seed_sequence(seed), thin=whole("thin", thin), init=init, progress=progress, **checked)
-    return function(program_of(model, data, given), settings, **options)  # type: ignore[no-any-return]
+    name = one_of("method", method, list(METHODS)) if method is None or isinstance(method, str) else "kernel"
+    settings = Settings(name, seed_sequence(seed), thin=whole("thin", thin), init=init, progress=progress, **checked)
+    if isinstance(model, list | tuple):
+        if name not in ("auto", "rjmcmc"):
+            raise Error(f"{name} cannot move between the models of a list", hint='Use method="rjmcmc".')
+        if not model:
+            raise Error("the list of models is empty")
+        programs = [program_of(each, data, given) for each in model]
+        return _function("jumps.models.across_models", "rjmcmc", options)(programs, settings, **options)
+    if name == "kernel":
+        return _function("kernels.run", "a kernel", options)(
+            program_of(model, data, given), settings, method, **options
+        )
+    return _function(METHODS[name], name, options)(program_of(model, data, given), settings, **options)
+
+
+def _function(path: str, method: str, options: Mapping[str, Any]) -> Callable[..., Posterior]:
+    module, _, name = path.rpartition(".")
+    function = getattr(importlib.import_module(f"ppl.inference.{module}"), name)
+    check_options(method, options, function)
+    return function

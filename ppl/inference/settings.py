@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ppl.errors import Error, did_you_mean
+
+Seed: TypeAlias = (
+    "int | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | np.random.RandomState | None"
+)
 
 
 @dataclass(frozen=True)
@@ -50,11 +55,27 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def check_options(method: str, options: Collection[str], *functions: Callable[..., Any]) -> None:
+    """Each option must be a keyword of one of the functions. A function that takes `**options` checks them itself."""
+    parameters = [p for f in functions for p in inspect.signature(f).parameters.values()] if options else []
+    own = list(dict.fromkeys(p.name for p in parameters if p.kind is p.KEYWORD_ONLY))
+    for option in options:
+        if option not in own and not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            known = [*own, "given", "data", *[field.name for field in fields(Settings)]]
+            hint = did_you_mean(option, known, f"Its options are: {', '.join(own) or 'none'}.")
+            raise Error(f"{method} has no option '{option}'", hint=hint)
+
+
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    """A NumPy generator gives 256 bits, and so moves on as it would for any other draw."""
+    if isinstance(seed, np.random.BitGenerator):
+        seed = np.random.Generator(seed)
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return np.random.SeedSequence(int.from_bytes(seed.bytes(32), "little"))
     if isinstance(seed, np.random.SeedSequence):
         return np.random.SeedSequence(seed.entropy, spawn_key=seed.spawn_key)  # spawning changes a sequence
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0):
-        raise Error(f"seed must be a whole number, 0 or more, but it is {seed!r}")
+        raise Error(f"seed must be a whole number, 0 or more, or a NumPy generator, but it is {seed!r}")
     return np.random.SeedSequence(None if seed is None else int(seed))
 
 

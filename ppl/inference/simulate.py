@@ -21,7 +21,7 @@ from ppl.graph.model import Factor
 from ppl.inference.compiled import Compiled, as_model, held_values, program_of
 from ppl.inference.posterior import posterior_of
 from ppl.inference.program import Program
-from ppl.inference.settings import seed_sequence, streams, whole
+from ppl.inference.settings import Seed, seed_sequence, streams, whole
 from ppl.results.posterior import Posterior
 
 _MOST_TRIES = 100_000  # for one draw
@@ -85,7 +85,7 @@ def draw_prior(program: Program, count: int, seed: np.random.SeedSequence) -> np
 
 
 def simulate(
-    model: Any, data: Any = None, *, draws: int = 1000, seed: int | None = None, given: Mapping[str, Any] | None = None
+    model: Any, data: Any = None, *, draws: int = 1000, seed: Seed = None, given: Mapping[str, Any] | None = None
 ) -> Posterior:
     """Draw from the prior, observed variables included. An absent one needs its sizes in `data`: `{"T": 100}`."""
     if isinstance(model, Compiled):

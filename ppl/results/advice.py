@@ -45,8 +45,9 @@ def _mixing(post: Posterior, states: np.ndarray, columns: list[tuple[str, np.nda
     found = []
     if r_hat.max() > R_HAT_LIMIT:
         found.append(
-            f"The chains disagree: R-hat is {min(r_hat.max(), 999):.3f} for {names[np.argmax(r_hat)]}, above {R_HAT_LIMIT}. Do not "
-            "trust these estimates yet. Try more warmup and draws, and look for several modes or labels that can swap."
+            f"The chains disagree: R-hat is {min(r_hat.max(), 999):.3f} for {names[np.argmax(r_hat)]}, "
+            f"above {R_HAT_LIMIT}. Do not trust these estimates yet. Try more warmup and draws, "
+            "and look for several modes or labels that can swap."
         )
     if ess.min() < ESS_PER_CHAIN * chains:
         found.append(
@@ -77,7 +78,8 @@ def advise(post: Posterior, states: np.ndarray, columns: list[tuple[str, np.ndar
     deep = int(np.sum(post.stats.get("reached_max_treedepth", 0)))
     if deep > total / 20:
         found.append(
-            f"{deep} of {total} trajectories were cut short. Try a larger max_depth, or check that the posterior is proper."
+            f"{deep} of {total} trajectories were cut short. "
+            "Try a larger max_depth, or check that the posterior is proper."
         )
     if states.shape[2]:
         with np.errstate(all="ignore"):

@@ -122,7 +122,7 @@ class Posterior(Mapping[str, np.ndarray]):
     def _element(self, name: str, position: int) -> str:
         variable = self._variable(name)
         index = zip(variable.dims, np.unravel_index(position, variable.shape), strict=True)
-        parts = [str(self._labels[dim][i] if dim in self._labels else i) for dim, i in index]  # type: ignore[index]
+        parts = [str(self._labels[dim][i] if dim in self._labels else i) for dim, i in index]
         return f"{name}[{', '.join(parts)}]" if parts else name
 
     def _table(self, names: tuple[str, ...] = (), most: int | None = None) -> table.Table:
