@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl.graph.code import Block, Code, Loop, Scope, Store, is_static, loops_in, map_scope, nest, scope_expressions
+from ppl.graph.code import Block, Code, Scope, Store, is_static, loops_in, map_scope, nest, scope_expressions
 from ppl.graph.evaluate import Instances
-from ppl.graph.expr import TRUE, Array, Expr, const, rename_bound
+from ppl.graph.expr import TRUE, Array, Expr, const
 from ppl.graph.model import Define, Factor, Graph, Require, Site
 from ppl.graph.scalar import INF, maximum, select, total
 from ppl.graph.simplify import conjuncts
@@ -54,33 +54,6 @@ def terms_of(statements: Iterable[object]) -> list[Term]:
         elif isinstance(s, Require):
             terms += [Term(s.scope, part, s, required=True) for part in conjuncts(s.condition)]
     return terms
-
-
-def summands(e: Expr, open_up: Callable[[Expr], bool], scale: Expr | None = None) -> Iterator[tuple[Scope, Expr]]:
-    """`e` as a sum of simpler parts, each summed over its own loops.
-
-    Products and branches are multiplied out, and sums become loops, only around what `open_up` accepts.
-    """
-    scale = const(1) if scale is None else scale
-    opened = [open_up(a) for a in e.args]
-    if not open_up(e):
-        yield (), scale * e
-    elif e.op in ("add", "sub", "neg"):
-        for position, arg in enumerate(e.args):
-            yield from summands(arg, open_up, -scale if e.op == "neg" or (e.op == "sub" and position) else scale)
-    elif e.op == "mul" and sum(opened) == 1:
-        yield from summands(e.args[opened[1]], open_up, scale * e.args[opened[0]])
-    elif e.op == "div" and opened == [True, False]:
-        yield from summands(e.args[0], open_up, scale / e.args[1])
-    elif e.op == "sum":
-        e = rename_bound(e)
-        for frames, part in summands(e.args[2], open_up, scale):
-            yield (Loop(e.attr[0], e.args[0], e.args[1]), *frames), part
-    elif e.op == "select" and not opened[0]:
-        for guard, side in ((e.args[0], e.args[1]), (~e.args[0], e.args[2])):
-            yield from (((guard, *frames), part) for frames, part in summands(side, open_up, scale))
-    else:
-        yield (), scale * e
 
 
 def _signed_parts(e: Expr, scale: int = 1) -> Iterator[Expr]:

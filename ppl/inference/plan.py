@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
+from ppl.codegen.native import Kernel
 from ppl.compiler.forward import draw_forward, without_observed_descendants
-from ppl.compiler.terms import Term
+from ppl.compiler.terms import Term, density, or_impossible
 from ppl.errors import Error
 from ppl.graph.model import Site
 from ppl.inference.program import Program
@@ -36,6 +38,14 @@ class Problem:
         self.names = tuple(latents)
         self.discrete = tuple(name for name, v in latents.items() if v.discrete)
         self.continuous = tuple(name for name, v in latents.items() if not v.discrete)
+
+    @cached_property
+    def density(self) -> Kernel:
+        """The log density of the target, on the latents' own scales."""
+        if self.terms == self.program.terms:
+            return self.program.log_joint
+        block, result = density(self.program.graph, self.terms)
+        return self.program.kernel(block, or_impossible(result[()]))
 
     def space(self, names: Sequence[str]) -> Space:
         return self.program.cached((self, "space", *names), lambda: Space(self.program, names, self.terms))

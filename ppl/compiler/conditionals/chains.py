@@ -1,0 +1,83 @@
+"""Discrete latents whose elements form chains along one axis: forward filtering, backward sampling."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ppl.compiler.conditionals.enumerated import count_of
+from ppl.compiler.conditionals.update import Blanket, Run, Update
+from ppl.compiler.parts import Part
+from ppl.graph.code import Code, start_of
+from ppl.graph.expr import Array, Expr, substitute
+from ppl.graph.scalar import select, to_int
+
+Index = tuple[Expr, ...]
+_LARGEST_TABLE = 2**25
+
+
+def chain_structure(blanket: Blanket) -> tuple[int, list[tuple[Part, list[Index]]]] | None:
+    """The axis of the chains, and each part with the one or two neighbouring elements that it reads, in order."""
+    array, axes, links = blanket.arrays[0], set(), []
+    if blanket.hidden_by or array.size * count_of(array) ** 2 > _LARGEST_TABLE:
+        return None
+    for part in blanket.parts:
+        indices = part.indices([array])
+        if indices is None or len(indices) > 2:
+            return None
+        if len(indices) == 2:
+            moves = [
+                (axis, (j - i).bounds)
+                for axis, (i, j) in enumerate(zip(*indices, strict=True))
+                if (j - i).bounds != (0, 0)
+            ]
+            if len(moves) != 1 or moves[0][1] not in ((1, 1), (-1, -1)):
+                return None
+            axes.add(moves[0][0])
+            indices = indices[:: int(moves[0][1][0])]
+        links.append((part, indices))
+    return (axes.pop(), links) if len(axes) == 1 else None
+
+
+class Chains(Update):
+    how = "exact joint draws, by forward filtering and backward sampling"
+
+    def __init__(self, blanket: Blanket, axis: int, links: list[tuple[Part, list[Index]]]) -> None:
+        super().__init__(blanket)
+        self.array, self.axis, self.links = blanket.arrays[0], axis, links
+        self.count, self.low = count_of(self.array), int(self.array.bounds[0])
+
+    def turned(self, index: tuple) -> tuple:
+        return (*index[: self.axis], *index[self.axis + 1 :], index[self.axis])
+
+    def tables(self, code: Code) -> tuple[Array, Array]:
+        """Log weights of each element's values, and of each pair of values of it and the next. Time is the last axis."""
+        shape, count = self.turned(self.array.shape), self.count
+        single, pair = code.zeros("single", (*shape, count)), code.zeros("pair", (*shape, count, count))
+        for part, indices in self.links:
+            with code.inside(part.scope), code.elements((count,) * len(indices)) as values:
+                known = {self.array[index]: self.low + value for index, value in zip(indices, values, strict=True)}
+                table = single if len(indices) == 1 else pair
+                code.add(table[(*self.turned(indices[0]), *values)], substitute(part.log_value, known))
+        return single, pair
+
+    def emit(self, code: Code, run: Run) -> None:
+        self.blanket.prepare(code)
+        single, pair = self.tables(code)
+        shape = self.turned(self.array.shape)
+        path, work = Array("path", shape), Array("filtered", (shape[-1] + 1, self.count))
+
+        def add_score(sign: int, value: Callable[[Index], Expr]) -> None:
+            with code.when(run.checking), code.elements(shape) as index:
+                here, following = value(index), value((*index[:-1], index[-1] + 1))
+                link = select(index[-1] + 1 < shape[-1], pair[(*index, here, following)], 0.0)
+                code.add(run.change, sign * (single[(*index, here)] + link))
+
+        with code.elements(self.array.shape) as index:
+            code.set(path[self.turned(index)], self.array[index] - self.low)
+        add_score(-1, lambda index: to_int(path[index]))
+        pointers = (start_of(single, False), start_of(pair, False), start_of(path), start_of(work))
+        code.call("discrete.draw_chains", *pointers, math.prod(shape[:-1]), shape[-1], self.count)
+        add_score(1, lambda index: to_int(path[index]))
+        with code.elements(self.array.shape) as index:
+            code.set(self.array[index], self.low + to_int(path[self.turned(index)]))

@@ -1,0 +1,221 @@
+"""Latents that are jointly Gaussian given the rest, drawn together through a Cholesky factor.
+
+The log density is x^T S x + b^T x. A logistic term, -n softplus(eta) with eta linear in x, becomes
+-n eta / 2 - w eta^2 / 2 given a Polya-Gamma variable w (Polson, Scott and Windle, 2013).
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.compiler.algebra import Monomial, NotPolynomial, factors, monomials, product
+from ppl.compiler.conditionals.sparse import Pattern, eliminate
+from ppl.compiler.conditionals.update import Blanket, Run, Update, existence
+from ppl.compiler.parts import Part, guards_first, summed
+from ppl.graph.code import Code, Scope, Store, flat_index, is_static, loops_in, nest, possible, start_of
+from ppl.graph.evaluate import Instances
+from ppl.graph.expr import Array, Expr, Kind, in_order
+from ppl.graph.intervals import ANYTHING
+from ppl.graph.scalar import softplus
+
+_ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_STEERED = 12, 3000, 200
+_MOST_TRIALS = 100  # a Polya-Gamma draw costs one step for each trial
+_MOST_TABULATED = 2**25
+_WORK_PER_ENTRY = 300  # a factorisation may cost this much for each entry of S, before single draws are better
+
+
+@dataclass(frozen=True)
+class Logistic:
+    scope: Scope
+    trials: Expr
+    eta: Expr
+    weight: Expr  # its Polya-Gamma variable
+
+
+class Quadratic:
+    """A blanket as a quadratic form. Raises `NotPolynomial` if it is not one."""
+
+    def __init__(self, blanket: Blanket, augment: bool = True) -> None:
+        self.arrays = blanket.arrays
+        self.logistic: list[Logistic] = []
+        self.terms: list[Monomial] = []
+        if blanket.hidden_by or any(a.kind is not Kind.REAL or a.bounds != ANYTHING for a in self.arrays):
+            raise NotPolynomial
+        for part in blanket.parts:
+            if part.required:
+                raise NotPolynomial
+            value = self._augmented(part) if part.core.op == "softplus" and augment else part.value
+            self.terms += [
+                Monomial(part.scope + m.scope, m.coefficient, m.elements) for m in monomials(value, self.arrays, 2)
+            ]
+        self.first = dict(
+            zip(self.arrays, itertools.accumulate([a.size for a in self.arrays], initial=0), strict=False)
+        )
+        self.size = sum(array.size for array in self.arrays)
+
+    def _augmented(self, part: Part) -> Expr:
+        trials, eta = -part.scale, part.core.args[0]
+        whole = trials.kind is not Kind.REAL or (trials.known and trials.low % 1 == 0)
+        if not whole and trials.static and is_static(part.scope):
+            whole = not (Instances(part.scope)(trials) % 1).any()
+        index = tuple(loop.var - int(loop.var.low) for loop in loops_in(part.scope))
+        weights = Array("polya_gamma", tuple(int(i.high) + 1 for i in index))
+        if not whole or trials.low < 0 or trials.high > _MOST_TRIALS or weights.size > _MOST_TABULATED:
+            raise NotPolynomial
+        self.logistic.append(Logistic(part.scope, trials, eta, weights[index]))
+        return -0.5 * trials * eta - 0.5 * weights[index] * eta**2
+
+    def position(self, element: Expr) -> Expr:
+        return self.first[element.attr] + flat_index(element.args, element.attr.shape)
+
+    @property
+    def pairs(self) -> list[Monomial]:
+        return [m for m in self.terms if len(m.elements) == 2]
+
+    @property
+    def couples(self) -> bool:
+        return bool(self.logistic) or any(m.elements[0] is not m.elements[1] for m in self.pairs)
+
+
+def _narrowed(m: Monomial, variables: frozenset[Expr]) -> tuple[Scope, Scope]:
+    """The frames that `variables` need, and the rest."""
+    scope = guards_first(m.scope)
+    for loop in reversed(loops_in(scope)):
+        variables |= loop.start.free | loop.stop.free if loop.var in variables else frozenset()
+    outer = tuple(f for f in scope if (f.free <= variables if isinstance(f, Expr) else f.var in variables))
+    return outer, tuple(f for f in scope if not any(f is g for g in outer))
+
+
+class GaussianBlock(Update):
+    """Raises `NotPolynomial` if the latents are not Gaussian, or too costly to draw together."""
+
+    def __init__(self, blanket: Blanket) -> None:
+        super().__init__(blanket)
+        self.form = form = Quadratic(blanket)
+        self.pattern: Pattern | None = None
+        self.links: dict[Monomial, tuple[Instances, np.ndarray, np.ndarray]] = {}
+        if not all(i.static for m in form.pairs for e in m.elements for i in e.args):
+            if form.size > _LARGEST_STEERED:
+                raise NotPolynomial
+        elif form.size > _ALWAYS_DENSE:
+            self._find_pattern()
+        self.ranks = Array.of("", [] if self.pattern is None else self.pattern.rank)
+        band = self.pattern is not None and np.diff(self.pattern.starts).max() <= 8 and self._is_banded()
+        shape = "dense" if self.pattern is None else "banded" if band else "sparse"
+        self.how = f"exact joint Gaussian draws of {form.size:,} values, by a {shape} Cholesky factor"
+        self.how += ", given Pólya-Gamma variables" * bool(form.logistic)
+        self.exact = not form.logistic
+
+    def _is_banded(self) -> bool:
+        return all(np.abs(a - b).max(initial=0) <= 8 for _, a, b in self.links.values())
+
+    def _find_pattern(self) -> None:
+        form = self.form
+        for m in form.pairs:
+            variables = m.elements[0].free | m.elements[1].free
+            if math.prod(v.high - v.low + 1 for v in variables) > _MOST_TABULATED:
+                raise NotPolynomial
+            instances = Instances(possible(_narrowed(m, variables)[0]))
+            a, b = (form.first[e.attr] + instances.positions(e) for e in m.elements)
+            self.links[m] = instances, a, b
+        a, b = (np.concatenate([np.zeros(0, int), *[link[side] for link in self.links.values()]]) for side in (1, 2))
+        entries = len(np.unique(np.minimum(a, b) * form.size + np.maximum(a, b)))
+        if entries < form.size**2 / 6:
+            self.pattern = eliminate(form.size, a, b, 1e6 + _WORK_PER_ENTRY * entries)
+        if self.pattern is None and (
+            form.size > _LARGEST_DENSE or form.size**3 > 30 * (1e6 + _WORK_PER_ENTRY * entries)
+        ):
+            raise NotPolynomial
+
+    def _place(self, element: Expr) -> Expr:
+        position = self.form.position(element)
+        return position if self.pattern is None else self.ranks[position]
+
+    def _slot(self, m: Monomial) -> Expr:
+        """In one array: b, then S."""
+        size = self.form.size
+        if len(m.elements) == 1:
+            return self._place(m.elements[0])
+        if self.pattern is None:
+            return size + self.form.position(m.elements[0]) * size + self.form.position(m.elements[1])
+        instances, a, b = self.links[m]
+        index = tuple(v - int(v.low) for v in in_order(m.elements[0].free | m.elements[1].free))
+        grid = Array("", tuple(int(i.high) + 1 for i in index))
+        slots = np.full(grid.size, size)
+        slots[instances.positions(grid[index])] = size + self.pattern.slots(a, b)
+        return Array.of("", slots.reshape(grid.shape))[index]
+
+    def accumulate(self, code: Code) -> Array:
+        """Fill b and S. Sums over data alone are done now, leaving one multiplication for each entry."""
+        size = self.form.size
+        system = Array("system", (size + (size**2 if self.pattern is None else len(self.pattern.rows)),))
+        fixed: dict[Expr, np.ndarray] = defaultdict(lambda: np.zeros(system.size))
+        items = []
+        for m in self.form.terms:
+            slot, (number, above, below) = self._slot(m), factors(m.coefficient)
+            latent = product(1, *[in_order(f for f in side if not f.static) for side in (above, below)])
+            if latent.free or not (slot.static and is_static(m.scope)):
+                items.append((m.scope, [Store(system[slot], m.coefficient, add=True)]))
+                continue
+            outer, inner = _narrowed(m, slot.free)
+            instances = Instances(outer)
+            data = summed(inner, product(number, *[[f for f in side if f.static] for side in (above, below)]))
+            fixed[latent] += np.bincount(instances.positions(system[slot]), instances(data), system.size)
+        code.fill(system)
+        for latent, values in fixed.items():
+            used, factor = np.flatnonzero(values), code.let(latent, Kind.REAL)
+            if len(used) and used[-1] - used[0] < 8 * len(used) and latent.low > 0:
+                with code.loop(int(used[-1]) + 1, int(used[0])) as k:
+                    code.add(system[k], factor * Array.of("", values)[k])
+            else:
+                with code.loop(len(used)) as k:
+                    code.add(system[Array.of("", used)[k]], factor * Array.of("", values[used])[k])
+        code.extend(nest(items))
+        for latent in self.blanket.latents:
+            if mask := existence(code, latent):  # an element that is not in use becomes a standard normal
+                with code.elements(mask.shape) as index:
+                    place = self._place(latent.array[index])
+                    diagonal = place * (size + 1) if self.pattern is None else Array.of("", self.pattern.starts)[place]
+                    code.add(system[size + diagonal], -0.5 * (1 - mask[index]))
+        return system
+
+    def _correct_check(self, code: Code, run: Run, sign: int) -> None:
+        """The draws are exact for the augmented density, which differs from the model's by this much."""
+        for term in self.form.logistic:
+            with code.when(run.checking), code.inside(term.scope):
+                gap = term.trials * (0.5 * term.eta - softplus(term.eta)) + 0.5 * term.weight * term.eta**2
+                code.add(run.change, sign * gap)
+
+    def emit(self, code: Code, run: Run) -> None:
+        self.blanket.prepare(code)
+        for term in self.form.logistic:
+            with code.inside(term.scope):
+                code.set(term.weight, term.eta)
+            with code.inside(term.scope):
+                code.set(term.weight, code.call("gaussian.polya_gamma", term.trials, term.weight))
+        system, size = self.accumulate(code), self.form.size
+        x, work = Array("block", (size,)), Array("factor", (system.size + 3 * size,))
+        for array in self.form.arrays:
+            with code.elements(array.shape) as index:
+                code.set(x[self._place(array[index])], array[index])
+        self._correct_check(code, run, -1)
+        pointers = (start_of(system, False), start_of(x), start_of(work))
+        if self.pattern is None:
+            gain = code.call("gaussian.draw_dense", *pointers, size, run.checking)
+        else:
+            layout = start_of(Array.of("layout", self.pattern.packed()), False)
+            gain = code.call("gaussian.draw_sparse", *pointers, layout, size, run.checking)
+        code.add(run.change, gain)
+        for latent in self.blanket.latents:
+            mask = existence(code, latent)
+            with code.elements(latent.array.shape) as index:
+                element = latent.array[index]
+                if mask:
+                    code.add(run.change, 0.5 * (1 - mask[index]) * (x[self._place(element)] ** 2 - element**2))
+                code.set(element, x[self._place(element)])
+        self._correct_check(code, run, 1)
