@@ -1,0 +1,1 @@
+"""Methods that weight independent draws or particles: importance sampling, rejection and SMC samplers."""
