@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppl.compiler.structure import markov_blankets
 from ppl.data.arrays import to_numbers
 from ppl.data.sources import gather
 from ppl.errors import Error
@@ -16,6 +17,10 @@ from ppl.frontend.model import Model
 from ppl.frontend.text import load
 from ppl.graph.builder import Options
 from ppl.inference.program import Program, State
+from ppl.inference.settings import one_of
+
+if TYPE_CHECKING:
+    from ppl.inference.conditional import Conditional
 
 
 class Compiled:
@@ -45,6 +50,23 @@ class Compiled:
                 whole.reshape(-1)[latent.positions] = bound.view(gradients[latent.array]).ravel()[latent.slots]
                 result[latent.name] = whole[()]
         return result
+
+    def markov_blanket(self, name: str) -> set[str]:
+        """The names of a random variable's parents, children and co-parents, through deterministic values."""
+        blankets = markov_blankets(self._program.graph)
+        return blankets[name if name in blankets else self._program.latent(name).name]
+
+    def conditional(self, name: str, state: State) -> Conditional:
+        """A latent's full conditional, with `mean()`, `sd()` and `logpdf(x)`."""
+        from ppl.inference.conditional import conditional
+
+        return conditional(self._program, self._program.latent(name), self._valid(state))
+
+    def explain(self, format: str = "text") -> str:
+        """Each latent's blanket, conditional and sampler; "latex" gives the formulas, and "dot" the graph."""
+        from ppl.inference.explain import FORMATS, explain
+
+        return explain(self._program, one_of("format", format, FORMATS))
 
     def _valid(self, state: State) -> np.ndarray:
         vector = self._program.complete(state)
