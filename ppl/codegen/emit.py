@@ -77,9 +77,8 @@ class Emitter:
 
     def reusable(self, e: Expr) -> Value | None:
         value, time, block = self.known.get(e, (None, 0, None))
-        fresh = block in self.open_blocks and all(
-            self.changed.get(x, -1) < time for x in itertools.chain(e.reads, e.free)
-        )
+        sources: Iterable[Array | Expr] = itertools.chain(e.reads, e.free)
+        fresh = block in self.open_blocks and all(self.changed.get(x, -1) < time for x in sources)
         return value if fresh else None
 
     def value(self, e: Expr) -> Value:

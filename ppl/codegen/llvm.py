@@ -148,7 +148,8 @@ class Function:
 
     def gap(self) -> list[str]:
         """A place here for instructions that are not known yet."""
-        self.lines.append(lines := [])
+        lines: list[str] = []
+        self.lines.append(lines)
         return lines
 
     def label(self, name: str) -> None:

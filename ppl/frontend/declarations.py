@@ -56,12 +56,12 @@ class Declarations:
     def _find(self, name: str, dims: list[Any], default: Any) -> Any:
         if name in self.data:
             return self.data[name]
-        sizes = [self._known_size(dim) for dim in dims]
+        sizes: list[Any] = [self._known_size(dim) for dim in dims]
         if default is not None:
             value = self.scope.tensor(default)
             if not value.constant:
                 raise Error(f"the default of {name} cannot depend on a latent")
-            return np.full(sizes, value.numpy()) if not value.rank and None not in sizes else value.numpy()  # type: ignore[arg-type]
+            return np.full(sizes, value.numpy()) if not value.rank and None not in sizes else value.numpy()
         if not (self.scope.builder.options.simulating and name in self.random):
             given = (
                 f"The data have: {', '.join(list(map(str, self.data))[:20])}." if self.data else "No data were given."
@@ -73,8 +73,8 @@ class Declarations:
                 raise Error(
                     f"to simulate {name}, its size {unknown} is needed", hint=f"Give it as data: {{'{unknown}': 100}}."
                 )
-        check_size(np.prod(sizes, dtype=float), name)  # type: ignore[arg-type]
-        return np.full(sizes, np.nan)  # type: ignore[arg-type]
+        check_size(np.prod(sizes, dtype=float), name)
+        return np.full(sizes, np.nan)
 
     def _is_new(self, dim: Any) -> bool:
         name = dim.children[0]

@@ -46,7 +46,7 @@ class _Float(_Input, float):
 
 class FunctionModel(Model):
     def __init__(self, function: Callable[..., Any]) -> None:
-        functools.update_wrapper(self, function)  # type: ignore[arg-type]
+        functools.update_wrapper(self, function)
         self._function, self.name = function, getattr(function, "__name__", "model")
         try:
             self.source = textwrap.dedent(inspect.getsource(function))

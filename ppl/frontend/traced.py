@@ -141,11 +141,11 @@ class Traced:
         return wrap(numpy_calls.dispatch(function, args, named))
 
     def reshape(self, *shape: Any) -> Any:
-        return np.reshape(self, shape[0] if len(shape) == 1 else shape)  # type: ignore[call-overload]
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
 
     def astype(self, dtype: Any) -> Traced:
         whole = np.dtype(dtype).kind in "iu" and as_tensor(self).body.kind is Kind.REAL
-        return np.trunc(self) if whole else self != 0 if np.dtype(dtype).kind == "b" else self + 0  # type: ignore[call-overload,operator,return-value]
+        return np.trunc(self) if whole else self != 0 if np.dtype(dtype).kind == "b" else self + 0  # type: ignore[operator,return-value]
 
     def __getattr__(self, name: str) -> Any:
         # NumPy applies a function to an array of objects by calling their methods of that name.

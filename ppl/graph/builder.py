@@ -127,10 +127,9 @@ class Builder(Context):
         for axis, i in enumerate(found.index):
             if i.op == "load" and i.attr in self.size_of_labels:
                 variable.label_axes[axis] = self.size_of_labels[i.attr]
-        ends = [part for part in key if part is not None] + [Slice()] * len(variable.shape)
-        measured = {
-            n: size for n, size in enumerate(variable.sizes) if isinstance(ends[n], Slice) and ends[n].stop is None
-        }  # type: ignore[union-attr]
+        parts = [part for part in key if part is not None] + [Slice()] * len(variable.shape)
+        open_ended = [isinstance(part, Slice) and part.stop is None for part in parts]
+        measured = {n: size for n, size in enumerate(variable.sizes) if open_ended[n]}
         self.statements.append(Access(self.scope + found.loops, variable, found.index, measured, self.span))
         return Tensor(found.shape, found.axes, variable.element(found.index, self.scope))
 
@@ -233,7 +232,9 @@ class Builder(Context):
         variable = self.variable(name)
         if variable.alias:
             first = variable.pieces[0].span
-            raise Error(f"{name} is defined twice", hint=first and f"It is first defined on line {first.line}.")
+            raise Error(
+                f"{name} is defined twice", hint=f"It is first defined on line {first.line}." if first else None
+            )
         return variable
 
     def _cover(self, variable: Variable, scope: Scope, at: tuple[Expr, ...]) -> None:

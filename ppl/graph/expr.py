@@ -163,7 +163,7 @@ def const(value: Any) -> Expr:
         return value
     if isinstance(value, bool | np.bool_):
         return node("const", (), bool(value), Kind.BOOL, (float(value), float(value)))
-    if isinstance(value, int | np.integer) and abs(value) < 2**62:
+    if isinstance(value, int | np.integer) and abs(int(value)) < 2**62:
         return node("const", (), int(value), Kind.INT, (float(value), float(value)))
     value = float(value)
     return node("const", (), value, Kind.REAL, ANYTHING if math.isnan(value) else (value, value))

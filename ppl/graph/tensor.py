@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -115,7 +116,7 @@ def as_tensor(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if isinstance(value, Expr | bool | int | float | np.number | np.bool_):
-        return Tensor.scalar(value)
+        return Tensor.scalar(const(value))
     if isinstance(value, list | tuple) and not all(isinstance(v, bool | int | float) for v in value):
         return stack([as_tensor(v) for v in value])
     array = np.asarray(value)
@@ -138,7 +139,7 @@ def stack(rows: Sequence[Tensor]) -> Tensor:
             same_extent(a, b, message)
     result = Tensor.build((len(rows), *shape), lambda i, *rest: choose(i, [row.at(*rest) for row in rows]))
     if all(row.constant and not any(array.name for array in row.body.reads) for row in rows):
-        check_size(np.prod([n.high for n in result.shape]), "this array")
+        check_size(math.prod(n.high for n in result.shape), "this array")
         return Tensor.of(Array.of("", np.stack([row.numpy() for row in rows])))
     return result
 

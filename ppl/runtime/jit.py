@@ -19,32 +19,32 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
+import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from ppl.errors import notice
 
 KERNEL = "d:qppi"  # context, two arrays and an integer: generated kernels and samplers alike
 _NUMBA = {"d": types.float64, "i": types.int64, "p": types.CPointer(types.float64)}
 _NUMBA |= {"q": types.CPointer(types.int64), "r": types.CPointer(types.uint64)}
-_CTYPES = {"d": ctypes.c_double, "i": ctypes.c_int64} | dict.fromkeys("pqr", ctypes.c_void_p)
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_CTYPES: dict[str, Any] = {"d": ctypes.c_double, "i": ctypes.c_int64} | dict.fromkeys("pqr", ctypes.c_void_p)
 _EXACT: dict[str, Any] = {"error_model": "numpy"}
+_INTERNAL: dict[str, Any] = {**_EXACT, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[1]
 _compiling = threading.RLock()
+intrinsic: Any = numba.extending.intrinsic  # its declared type counts an argument that callers do not pass
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that routines call. It is compiled with them."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_EXACT)
+    return numba.njit(function, **_INTERNAL)
 
 
 def summing(function: Callable[..., Any]) -> Any:
     """A helper whose sums may be reordered, so that they vectorise."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return numba.njit(function, fastmath={"reassoc", "contract"}, **_INTERNAL)
 
 
 def prototype(signature: str) -> Any:

@@ -42,7 +42,7 @@ def draw_bits(s: Stream) -> Any:
 @helper
 def draw_uniform(s: Stream) -> float:
     """Strictly between 0 and 1."""
-    return (np.int64(draw_bits(s) >> U(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(draw_bits(s) >> U(12)) + 0.5) * 2.0**-52
 
 
 @helper
