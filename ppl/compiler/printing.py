@@ -92,7 +92,7 @@ class Printer:
         if op in ("pow", "select"):
             return self.power(*args) if op == "pow" else self.branch(*args)
         if op in REDUCTIONS:
-            body, tests = args[2], []
+            body, tests = args[2], list[Expr]()
             while body.op == "select" and is_number(body.args[2], REDUCTIONS[op]):
                 body, tests = body.args[1], tests + conjuncts(body.args[0])
             with self._binding(e.attr):
@@ -119,11 +119,11 @@ class Printer:
         body, rank = x.body, x.rank
         if not rank:
             return self.text(body)
-        if body.op == "load" and body.args[len(body.args) - rank :] == x.axes:
-            if all(n.bounds == (size, size) for n, size in zip(x.shape, body.attr.shape[-rank:], strict=True)):
-                lead = [self.text(i) for i in body.args[:-rank]]
-                name = self._load(node("load", (), body.attr, body.kind, body.bounds))
-                return self.indexed(name, lead) if lead else name
+        rows = body.op == "load" and body.args[len(body.args) - rank :] == x.axes
+        if rows and all(n.bounds == (size, size) for n, size in zip(x.shape, body.attr.shape[-rank:], strict=True)):
+            lead = [self.text(i) for i in body.args[:-rank]]
+            name = self._load(node("load", (), body.attr, body.kind, body.bounds))
+            return self.indexed(name, lead) if lead else name
         if (
             body.op == "element"
             and body.args[0].free.isdisjoint(x.axes)

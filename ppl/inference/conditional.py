@@ -110,7 +110,8 @@ class _Builder:
             values, result = self.stored(x), np.full(self.latent.array.size, np.nan)
             for slots, _, _, log_density in pieces:
                 result[slots] = log_density(values[slots])
-            return self.visible(result)[(..., *[0] * rank)]
+            whole = self.visible(result)
+            return whole.reshape(*whole.shape[: whole.ndim - rank], -1)[..., 0]
 
         return Conditional(family, self.visible(mean), self.visible(np.sqrt(variance)), logpdf)
 

@@ -74,9 +74,8 @@ class Sweep(Step):
         self._compile()
         wrong = self._mismatches(state)
         for update in wrong:
-            warn(
-                f"The conditional derived for {', '.join(update.names)} does not match the log joint, so a generic step replaces it."
-            )
+            names = ", ".join(update.names)
+            warn(f"The conditional derived for {names} does not match the log joint, so a generic step replaces it.")
             chooser = Chooser(self.problem.program.graph, self.problem.terms)
             self.updates.remove(update)
             self.updates += [generic(chooser.blanket([latent])) for latent in update.blanket.latents]

@@ -51,7 +51,7 @@ class Chains(Update):
         return (*index[: self.axis], *index[self.axis + 1 :], index[self.axis])
 
     def tables(self, code: Code) -> tuple[Array, Array]:
-        """Log weights of each element's values, and of each pair of values of it and the next. Time is the last axis."""
+        """Log weights of each element's values, and of each pair of its and the next one's. Time comes last."""
         shape, count = self.turned(self.array.shape), self.count
         single, pair = code.zeros("single", (*shape, count)), code.zeros("pair", (*shape, count, count))
         for part, indices in self.links:

@@ -161,12 +161,10 @@ class Chooser:
         in_step = (
             len(arrays) > 1 and arrays[0].size > 1 and len({a.shape for a in arrays}) == 1 and not blanket.hidden_by
         )
-        if in_step and all(len(v.slots) == v.array.size for v in blanket.latents):
-            if (
-                math.prod(map(count_of, arrays)) <= (_MOST_COMBINATIONS if tied else 64)
-                and Element(blanket).independent
-            ):
-                return Enumerate(blanket)
+        few = math.prod(map(count_of, arrays)) <= (_MOST_COMBINATIONS if tied else 64)
+        whole = all(len(v.slots) == v.array.size for v in blanket.latents)
+        if in_step and few and whole and Element(blanket).independent:
+            return Enumerate(blanket)
         log_count = sum(len(v.slots) * math.log(count_of(v.array)) for v in blanket.latents)
         if log_count > math.log(_MOST_COMBINATIONS * (20 if tied else 1)):
             return None

@@ -158,18 +158,18 @@ class GaussianBlock(Update):
         items = []
         for m in self.form.terms:
             slot, (number, above, below) = self._slot(m), factors(m.coefficient)
-            latent = product(1, *[in_order(f for f in side if not f.static) for side in (above, below)])
-            if latent.free or not (slot.static and is_static(m.scope)):
+            moving = product(1, *[in_order(f for f in side if not f.static) for side in (above, below)])
+            if moving.free or not (slot.static and is_static(m.scope)):
                 items.append((m.scope, [Store(system[slot], m.coefficient, add=True)]))
                 continue
             outer, inner = _narrowed(m, slot.free)
             instances = Instances(outer)
             data = summed(inner, product(number, *[[f for f in side if f.static] for side in (above, below)]))
-            fixed[latent] += np.bincount(instances.positions(system[slot]), instances(data), system.size)
+            fixed[moving] += np.bincount(instances.positions(system[slot]), instances(data), system.size)
         code.fill(system)
-        for latent, values in fixed.items():
-            used, factor = np.flatnonzero(values), code.let(latent, Kind.REAL)
-            if len(used) and used[-1] - used[0] < 8 * len(used) and latent.low > 0:
+        for moving, values in fixed.items():
+            used, factor = np.flatnonzero(values), code.let(moving, Kind.REAL)
+            if len(used) and used[-1] - used[0] < 8 * len(used) and moving.low > 0:
                 with code.loop(int(used[-1]) + 1, int(used[0])) as k:
                     code.add(system[k], factor * Array.of("", values)[k])
             else:

@@ -42,7 +42,7 @@ def eliminate(size: int, a: np.ndarray, b: np.ndarray, budget: float) -> Pattern
         neighbours[j].add(i)
     heap = [(len(linked), i) for i, linked in enumerate(neighbours)]
     heapq.heapify(heap)
-    rank, order, work = np.full(size, -1), [], 0
+    rank, order, work = np.full(size, -1), list[int](), 0
     while heap:
         degree, i = heapq.heappop(heap)
         if rank[i] >= 0 or degree != len(neighbours[i]):

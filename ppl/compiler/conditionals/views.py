@@ -53,10 +53,10 @@ class Element:
         self.loops = tuple(Loop.over(n, name="ijklmn"[axis % 6]) for axis, n in enumerate(self.shape))
         self.index = tuple(loop.var for loop in self.loops)
         self.unknowns = [Array(a.name, (), a.kind, bounds=a.bounds)[()] for a in self.arrays]
-        groups = defaultdict(list)
+        groups: dict[tuple[Scope, tuple[tuple[Expr, ...], ...] | None], list[Part]] = defaultdict(list)
         for part in blanket.parts:
             indices = part.indices(self.arrays)
-            groups[part.scope, indices and tuple(indices)].append(part)
+            groups[part.scope, None if indices is None else tuple(indices)].append(part)
         self.views = [view for (scope, indices), parts in groups.items() for view in self._views(scope, indices, parts)]
         self.independent = all(indices and len(indices) == 1 for _, indices in groups)
 
