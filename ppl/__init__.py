@@ -1,5 +1,8 @@
 """A small probabilistic programming language. Write a model once; `infer` runs it as native code."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ppl.distributions.continuous import (
     Beta,
     Cauchy,
@@ -41,10 +44,21 @@ from ppl.frontend.model import Model
 from ppl.frontend.python import array, deterministic, external, factor, logpdf, model, observe, require, sample, when
 from ppl.frontend.python import range_ as range
 from ppl.frontend.text import load, parse
-from ppl.inference.compiled import Compiled, compile
-from ppl.inference.infer import infer
-from ppl.inference.simulate import simulate
-from ppl.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from ppl.inference.compiled import Compiled, compile
+    from ppl.inference.infer import infer
+    from ppl.inference.simulate import simulate
+    from ppl.results.posterior import Posterior
+
+# Each of these names is imported from its module when first used, so `import ppl` loads no compiler or sampler.
+_LAZY = {
+    "Compiled": "inference.compiled",
+    "Posterior": "results.posterior",
+    "compile": "inference.compiled",
+    "infer": "inference.infer",
+    "simulate": "inference.simulate",
+}
 
 __version__ = "0.1.0"
 __all__ = [
@@ -111,3 +125,15 @@ __all__ = [
     "simulate",
     "when",
 ]
+
+
+if not TYPE_CHECKING:  # a type checker would accept any name if it saw this
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'ppl' has no attribute '{name}'")
+        globals()[name] = value = getattr(importlib.import_module(f"ppl.{_LAZY[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
