@@ -152,5 +152,6 @@ def sample(program: Program, step: Step, settings: Settings) -> Posterior:
     post.stats.update({name: statistics[..., n] for n, name in enumerate(step.statistics)})
     post.plan += [f"{', '.join(names)}: {how}" for names, how in step.describe()]
     post.plan += dict.fromkeys(note for runner in runners for note in runner.transition.notes())
-    advise(post, draws, program.cached("columns", lambda: columns_of(program)))
+    if not settings.is_pilot:
+        advise(post, draws, program.cached("columns", lambda: columns_of(program)))
     return post

@@ -16,6 +16,8 @@ Seed: TypeAlias = (
     "int | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | np.random.RandomState | None"
 )
 
+_PILOTS = 2**31  # beyond the number of any chain
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -30,6 +32,16 @@ class Settings:
     init: Any = None
     progress: bool = True
     workers: int | None = None
+    keep: tuple[str, ...] | None = None
+    is_pilot: bool = False
+
+    def pilot(self, draws: int, warmup: int, chains: int = 1, *, key: int = 0, init: Any = None) -> Settings:
+        """For a short run inside a method: silent, in this process, unsaved, and with streams of its own.
+
+        Pilots with different keys are independent of each other, and all are independent of the main run.
+        """
+        seed = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, _PILOTS + key))
+        return Settings(self.method, seed, draws, warmup, chains, 1, init, False, self.workers, is_pilot=True)
 
 
 def whole(name: str, value: Any, least: int = 1, most: int = 2**40) -> int:
