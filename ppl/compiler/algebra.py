@@ -10,8 +10,22 @@ from typing import NamedTuple
 
 from ppl.compiler.parts import Arrays, summands
 from ppl.graph.code import Scope, renamed
-from ppl.graph.expr import ONE, ZERO, Expr, apply, const, in_order, is_number, rebuild, reduce, rewriter, substitute
-from ppl.graph.scalar import log, log1p, mul0, select
+from ppl.graph.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    Kind,
+    apply,
+    const,
+    in_order,
+    is_number,
+    rebuild,
+    reduce,
+    rewriter,
+    substitute,
+    walk,
+)
+from ppl.graph.scalar import exp, lgamma, log, log1p, mul0, select
 
 
 class Statistic(NamedTuple):
@@ -29,7 +43,7 @@ class Statistic(NamedTuple):
 
 CONSTANT, LINEAR, SQUARE, INVERSE = Statistic(0), Statistic(1), Statistic(2), Statistic(-1)
 Polynomial = dict[Statistic, Expr]
-_MOST_STATISTICS = 12
+_MOST_STATISTICS, _MOST_SWITCHES = 12, 3
 
 
 def log_of(x: Expr) -> Statistic:
@@ -54,6 +68,17 @@ def _each(f: Callable[[Expr], Expr], polynomial: Polynomial) -> Polynomial:
 
 def _product(a: Polynomial, b: Polynomial, times: Callable[[Expr, Expr], Expr] = Expr.__mul__) -> Polynomial:
     return _sum(*[{s.times(t): times(c, d)} for s, c in a.items() for t, d in b.items()])
+
+
+def _squared(a: Polynomial) -> Polynomial:
+    items = list(a.items())
+    crossed = [{s.times(t): 2 * (c * d)} for n, (s, c) in enumerate(items) for t, d in items[n + 1 :]]
+    return _sum(*[{s.times(s): (c.args[0] if c.op == "neg" else c) ** 2} for s, c in items], *crossed)
+
+
+def _rounded(power: float) -> float:
+    """3 * (1 / 3) must count as the first power."""
+    return round(power) if math.isfinite(power) and abs(power - round(power)) < 1e-14 else power
 
 
 class Collector:
@@ -86,10 +111,17 @@ class Collector:
             case "div":
                 inverse = self._power(b, -1)
                 return None if inverse is None else _product(self(a), inverse)
-            case "pow" if is_number(b, 2):
-                return _product(self(a), self(a))
-            case "pow" | "sqrt" if e.op == "sqrt" or b.op == "const":
-                return self._power(a, 0.5 if e.op == "sqrt" else b.attr)
+            case "pow" if b.bounds == (2, 2):
+                return _squared(self(a))
+            case "pow" | "sqrt" if e.op == "sqrt" or b.known:
+                return self._power(a, 0.5 if e.op == "sqrt" else b.low)
+            case "abs" if self.x.low > 0 and (found := self._monomial(self(a))):
+                return {Statistic(found[0]): abs(found[1])}
+            case "exp" if self.x.low > 0:
+                return self._exp(self(a))
+            case "lgamma" if self.x.kind is Kind.REAL and self.x.low > 0:
+                if {s: c.bounds for s, c in self(a).items()} == {CONSTANT: (1, 1), LINEAR: (1, 1)}:
+                    return {Statistic(0, (lgamma(self.x),)): ONE, log_of(self.x): ONE}
             case "select" if free_of_x[0]:
                 yes, no = self(e.args[1]), self(b)
                 return {s: select(a, yes.get(s, ZERO), no.get(s, ZERO)) for s in yes | no}
@@ -99,9 +131,33 @@ class Collector:
                     return _each(lambda c: reduce("sum", e.attr[0], a, e.args[1], c), inner)
             case "log" | "log1p" if a.op == "select" and self.x.attr not in a.args[0].reads:
                 return self(select(a.args[0], apply(e.op, a.args[1]), apply(e.op, a.args[2])))
+            case "log" if a.op == "mul" and min(factor.low for factor in a.args) >= 0:
+                return _sum(*[self(log(factor)) for factor in a.args])
+            case "log" if a.op == "prod" and a.args[2].low >= 0:
+                return self(reduce("sum", a.attr[0], a.args[0], a.args[1], log(a.args[2])))
             case "log" | "log1p":
-                return self._log(_sum(self(a), {CONSTANT: ONE} if e.op == "log1p" else {}))
+                return self._log(_sum(self(a), {CONSTANT: ONE} if e.op == "log1p" else {})) or self._switched(e)
         return None
+
+    def _switched(self, e: Expr) -> Polynomial | None:
+        """A log in which a branch, or an integer that is 0 or 1, switches x on and off: `Bernoulli(z * p)`."""
+        parts = [part for part in walk(e) if part.free <= e.free]
+        switches = [part.args[0] for part in parts if part.op == "select" and self.x.attr in part.reads]
+        switches += [
+            part for part in parts if part.op == "load" and part.kind is not Kind.REAL and part.bounds == (0, 1)
+        ]
+        switches = [switch for switch in dict.fromkeys(switches) if self.x.attr not in switch.reads]
+        for switch in switches if len(switches) <= _MOST_SWITCHES else ():
+            on, off = (self(substitute(e, {switch: value})) for value in (1, 0))
+            if set(on | off) <= {CONSTANT, log_of(self.x), log_complement_of(self.x)}:
+                return {s: select(switch.eq(1), on.get(s, ZERO), off.get(s, ZERO)) for s in on | off}
+        return None
+
+    def _exp(self, inner: Polynomial) -> Polynomial | None:
+        """exp(a + p log x) is a power of x, if p is a fixed number."""
+        if not set(inner) <= {CONSTANT, log_of(self.x)} or not (power := tidy(inner.get(log_of(self.x), ZERO))).known:
+            return None
+        return {Statistic(_rounded(power.low)): exp(inner.get(CONSTANT, ZERO))}
 
     def _monomial(self, polynomial: Polynomial) -> tuple[float, Expr] | None:
         if len(polynomial) != 1:
@@ -113,10 +169,12 @@ class Collector:
         found = self._monomial(self(base))
         if found is None or (exponent % 1 and self.x.low < 0):
             return None
-        return {Statistic(found[0] * exponent): 1 / found[1] if exponent == -1 else found[1] ** exponent}
+        return {Statistic(_rounded(found[0] * exponent)): 1 / found[1] if exponent == -1 else found[1] ** exponent}
 
     def _log(self, inner: Polynomial) -> Polynomial | None:
         found = self._monomial(inner)
+        if set(inner) <= {CONSTANT}:
+            return {CONSTANT: log(inner.get(CONSTANT, ZERO))}
         if found is not None and self.x.low > 0:
             return _sum({CONSTANT: log(found[1]), log_of(self.x): const(found[0])})
         if set(inner) == {CONSTANT, LINEAR} and is_number(tidy(inner[CONSTANT] + inner[LINEAR]), 0) and self.x.high < 1:
@@ -198,6 +256,11 @@ def factors(e: Expr) -> tuple[float, list[Expr], list[Expr]]:
 
 
 def product(number: float, above: list[Expr], below: list[Expr]) -> Expr:
+    above, below = list(above), list(below)
+    for factor in [f for f in below if f.low > 0 or f.high < 0]:
+        if factor in above:
+            above.remove(factor)
+            below.remove(factor)
     above = [f ** above.count(f) for f in dict.fromkeys(above)]
     result = math.prod(above, start=const(int(number) if abs(number) < 1e15 and number == int(number) else number))
     return result / math.prod(below, start=ONE) if below else result

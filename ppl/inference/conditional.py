@@ -70,6 +70,7 @@ def _beyond(shape: float, least: int) -> float:
 # The mean and variance of each closed form, from its parameters by name.
 MOMENTS: dict[tuple[str, ...], Callable[..., tuple[Any, Any]]] = {
     ("Normal", "mean", "prec"): lambda mean, prec: (mean, 1 / prec),
+    ("LogNormal", "mean", "prec"): lambda m, p: (np.exp(m + 0.5 / p), np.expm1(1 / p) * np.exp(2 * m + 1 / p)),
     ("Gamma", "shape", "rate"): lambda shape, rate: (shape / rate, shape / rate**2),
     ("InverseGamma", "shape", "scale"): lambda a, b: (b / _beyond(a, 1), b**2 / _beyond(a, 1) ** 2 / _beyond(a, 2)),
     ("Pareto", "shape", "scale"): lambda a, b: (a * b / _beyond(a, 1), a * b**2 / _beyond(a, 1) ** 2 / _beyond(a, 2)),

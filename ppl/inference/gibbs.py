@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ppl.inference.plan import Problem
 
 _CHECKED_SWEEPS = 3
+_TOLERANCE = 1e-3  # in log density; rounding alone nears it where latents are a billion sds from zero
 
 
 class Sweep(Step):
@@ -64,7 +65,7 @@ class Sweep(Step):
             sweep.view(self.only)[...] = number
             sweep(n=-1)
             new = log_joint()
-            agrees = abs(new - old - sweep.view(self.change)) <= 1e-5 + 1e-7 * (abs(old) + abs(new)) < np.inf
+            agrees = abs(new - old - sweep.view(self.change)) <= _TOLERANCE + 1e-7 * (abs(old) + abs(new)) < np.inf
             if not agrees:
                 state[:] = before
                 wrong += [update] * (update not in wrong and bool(np.isfinite(old)))

@@ -8,11 +8,13 @@ import math
 
 from ppl.runtime.jit import helper, routine, shifted
 from ppl.runtime.linalg import factorise, solve_lower, solve_upper
-from ppl.runtime.random import Stream, draw_exponential, draw_normal, draw_uniform
-from ppl.runtime.special import normal_log_cdf
+from ppl.runtime.random import Stream, draw_exponential, draw_gamma, draw_normal, draw_uniform
 from ppl.runtime.vectors import Pointer, copy
 
 _SPLIT = 0.64  # where the two series for the density of J* meet (Devroye, 2009)
+_LEVY_MASS = 2 * math.erfc(1 / math.sqrt(2 * _SPLIT))
+_TERMS = 12
+_LEAST_PIVOT = 1e-12  # as a share of its diagonal entry; a smaller one is mostly rounding
 
 
 @helper
@@ -33,7 +35,10 @@ def draw_dense(s: Stream, system: Pointer, x: Pointer, work: Pointer, n: int, ch
     for i in range(n):
         for j in range(i + 1):
             lower[i * n + j] = -(matrix[i * n + j] + matrix[j * n + i])
-    if not factorise(lower, lower, n):
+    good = factorise(lower, lower, n)
+    for j in range(n):
+        good &= lower[j * n + j] ** 2 > -2 * _LEAST_PIVOT * matrix[j * n + j]
+    if not good:
         for j in range(n):
             slope = system[j]
             for k in range(n):
@@ -58,8 +63,8 @@ def draw_sparse(s: Stream, system: Pointer, x: Pointer, work: Pointer, layout: P
     """A left-looking L D L^T on the pattern in `layout`. An entry of S off the diagonal is stored once."""
     starts, row_starts, rows, entries = layout, shifted(layout, n + 1), shifted(layout, 2 * n + 2), layout[n]
     columns, by_row = shifted(rows, entries), shifted(rows, 2 * entries)
-    matrix, column, solved, lower = shifted(system, n), work, shifted(work, n), shifted(work, 2 * n)
-    gain, good = 0.0, True
+    column, solved, variances, lower = work, shifted(work, n), shifted(work, 2 * n), shifted(work, 3 * n)
+    matrix, gain, good = shifted(system, n), 0.0, True
     for j in range(n):
         for p in range(starts[j], starts[j + 1]):
             column[rows[p]] = -matrix[p]
@@ -71,10 +76,10 @@ def draw_sparse(s: Stream, system: Pointer, x: Pointer, work: Pointer, layout: P
             pivot, shift = pivot - scaled * lower[p], shift - lower[p] * solved[k]
             for below in range(p + 1, starts[k + 1]):
                 column[rows[below]] -= scaled * lower[below]
-        good &= 0 < pivot < math.inf
-        lower[starts[j]], solved[j] = pivot, shift
+        good &= max(-2 * _LEAST_PIVOT * matrix[starts[j]], 0.0) < pivot < math.inf
+        lower[starts[j]], solved[j], variances[j] = pivot, shift, 1 / pivot
         for p in range(starts[j] + 1, starts[j + 1]):
-            lower[p] = column[rows[p]] / pivot
+            lower[p] = column[rows[p]] * variances[j]
     for j in range(0 if good else n):
         slope = system[j]
         for p in range(starts[j] + 1, starts[j + 1]):
@@ -87,30 +92,41 @@ def draw_sparse(s: Stream, system: Pointer, x: Pointer, work: Pointer, layout: P
         for p in range(starts[j] + 1, starts[j + 1]):
             old += lower[p] * x[rows[p]]
         gain += 0.5 * lower[starts[j]] * old * old
-    for j in range(n - 1 if good else -1, -1, -1):
-        z, pivot = draw_normal(s), lower[starts[j]]
-        value = (solved[j] + z * math.sqrt(pivot)) / pivot
+    if not good:
+        return gain
+    for j in range(n):
+        column[j] = draw_normal(s)
+        gain -= 0.5 * column[j] ** 2
+    for j in range(n):
+        column[j] = solved[j] * variances[j] + column[j] * math.sqrt(variances[j])
+    for j in range(n - 1, -1, -1):
+        value = column[j]
         for p in range(starts[j] + 1, starts[j + 1]):
             value -= lower[p] * x[rows[p]]
-        x[j], gain = value, gain - 0.5 * z * z
+        x[j] = value
     return gain
 
 
 @helper
-def _short_inverse_gaussian(s: Stream, z: float) -> float:
-    """With mean 1 / z and shape 1, below `_SPLIT`."""
-    while True:
-        if z * _SPLIT < 1:
+def _passes(s: Stream, cost: float) -> bool:
+    """True with probability exp(-cost)."""
+    u = draw_uniform(s)
+    return u < 1 - cost or u < math.exp(-cost)
+
+
+@helper
+def _short_proposal(s: Stream, z: float) -> float:
+    """From the envelope below `_SPLIT`, an inverse Gaussian with mean 1 / z and shape 1. NaN rejects."""
+    if z * _SPLIT < 1:  # as a truncated Levy variable, tilted by rejection
+        while True:
             e = draw_exponential(s)
-            x = _SPLIT / (1 + _SPLIT * e) ** 2
-            if 0.5 * (e * e * _SPLIT + z * z * x) < draw_exponential(s):
-                return x
-        else:
-            y = draw_normal(s) ** 2 / z
-            x = 1 / (1 + y / 2 + math.sqrt(y + y * y / 4))
-            x = (x if draw_uniform(s) * (1 + x) <= 1 else 1 / x) / z
-            if x < _SPLIT:
-                return x
+            if _passes(s, 0.5 * e * e * _SPLIT):
+                x = _SPLIT / (1 + _SPLIT * e) ** 2
+                return x if _passes(s, 0.5 * z * z * x) else math.nan
+    y = draw_normal(s) ** 2 / z
+    x = 1 / (1 + y / 2 + math.sqrt(y + y * y / 4))
+    x = (x if draw_uniform(s) * (1 + x) <= 1 else 1 / x) / z
+    return x if x < _SPLIT else math.nan
 
 
 @helper
@@ -125,20 +141,36 @@ def _below_density(u: float, x: float) -> bool:
             return n % 2 == 1
 
 
+@helper
+def _many_trials(s: Stream, trials: float, eta: float) -> float:
+    """The defining series of gamma variables. One gamma with the right mean and variance stands for its far tail."""
+    mean = math.tanh(eta / 2) / (2 * eta) if eta > 1e-8 else 0.25
+    variance = 1 / 24 - eta**2 / 120 + 17 * eta**4 / 13440
+    if eta > 0.02:
+        variance = (2 * math.tanh(eta / 2) - eta / math.cosh(eta / 2) ** 2) / (4 * eta**3)
+    total = 0.0
+    for k in range(int(min(_TERMS + eta, 10 * _TERMS))):
+        weight = 1 / (2 * math.pi**2 * (k + 0.5) ** 2 + eta * eta / 2)
+        total, mean, variance = total + weight * draw_gamma(s, trials), mean - weight, variance - weight * weight
+    return total + (draw_gamma(s, trials * mean * mean / variance) * variance / mean if variance > 0 else trials * mean)
+
+
 @routine("d:rdd", announce="the Pólya-Gamma sampler")
 def polya_gamma(s: Stream, trials: float, eta: float) -> float:
-    """PG(trials, eta) for a whole number of trials, exactly (Polson, Scott and Windle, 2013)."""
+    """PG(trials, eta) for a whole number of trials; a few are summed exactly (Polson, Scott and Windle, 2013)."""
     z = abs(eta) / 2
-    if not z < 1e150:
+    if not z < 1e100:
         return math.nan
-    rate, root = math.pi**2 / 8 + z * z / 2, math.sqrt(_SPLIT)
-    common = math.log(4 * rate / math.pi) + rate * _SPLIT
-    odds = math.exp(common - z + normal_log_cdf((_SPLIT * z - 1) / root))
-    odds += math.exp(common + z + normal_log_cdf(-(_SPLIT * z + 1) / root))
+    if trials > _TERMS:
+        return _many_trials(s, trials, 2 * z)
+    rate = math.pi**2 / 8 + z * z / 2
+    # The envelope's mass below the split, over its mass above. A rejection starts again from this choice.
+    tilted = z * _SPLIT < 1
+    odds = (_LEVY_MASS if tilted else 2.0) * math.exp(rate * _SPLIT - (0.0 if tilted else z)) * rate * (2 / math.pi)
     total, done = 0.0, 0
     while done < trials:
-        x = _SPLIT + draw_exponential(s) / rate if draw_uniform(s) * (1 + odds) < 1 else _short_inverse_gaussian(s, z)
+        x = _SPLIT + draw_exponential(s) / rate if draw_uniform(s) * (1 + odds) < 1 else _short_proposal(s, z)
         u = draw_uniform(s)
-        if u < 0.994 or _below_density(u, x):  # the series is never below 0.994
+        if x == x and (u < 0.994 or _below_density(u, x)):  # the series is never below 0.994
             total, done = total + x / 4, done + 1
     return total

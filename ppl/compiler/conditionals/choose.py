@@ -96,7 +96,7 @@ class Chooser:
         found = [u for group in self.linked([v for v in latents if v.discrete]) for u in self._discrete_group(group)]
         continuous = [v for v in latents if not v.discrete]
         found += self.gaussian_blocks(continuous)
-        done = {name for update in found for name in update.names}
+        done = {name for u in found if not (isinstance(u, GaussianBlock) and u.creeps) for name in u.names}
         found += [single(self.blanket([v])) for v in continuous if v.name not in done]
         return found + [Forward(self.blanket([v])) for v in empty]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from ppl.compiler.algebra import CONSTANT, LINEAR, SQUARE, Collector, Statistic, tidy
+from ppl.compiler.algebra import CONSTANT, LINEAR, SQUARE, Collector, Statistic, log_of, tidy
 from ppl.compiler.conditionals.elementwise import Elementwise, plain_bounds
 from ppl.compiler.conditionals.families import Natural, family_of
 from ppl.compiler.conditionals.update import Blanket, Formula, Run
@@ -19,8 +19,8 @@ from ppl.distributions.derived import Truncated
 from ppl.distributions.discrete import Poisson
 from ppl.graph.code import Code, Statement, Store, loops_in, nest
 from ppl.graph.distribution import Distribution
-from ppl.graph.expr import TRUE, ZERO, Array, Expr, Kind, apply, const, substitute
-from ppl.graph.scalar import INF, exp, mul0, select, to_int, total
+from ppl.graph.expr import TRUE, ZERO, Array, Expr, Kind, apply, const, is_number, substitute
+from ppl.graph.scalar import INF, exp, log, mul0, select, sqrt, to_int, total
 
 Contribution = tuple[View, Expr]
 _OPS = {"max": "maximum", "min": "minimum"}
@@ -37,27 +37,45 @@ class Collected(Elementwise):
         for view in self.element.views:
             rest = [part for part in view.parts if not self._absorb(view, part)]
             self.left_over += [(view, rest)] if rest else []
-        bounded_below = bool(self.limits["max"]) or self.x.low > 1e-300
-        self.family = None if self.left_over else family_of(self.x, set(self.coefficients), bounded_below)
+        self._cancel()
+        self.bounded = (bool(self.limits["max"]) or self.x.low > 1e-300, bool(self.limits["min"]))
+        self.family = None if self.left_over else family_of(self.x, set(self.coefficients), self.bounded)
         self.exact = self.family is not None
         if self.family:
             truncated = isinstance(self.formulas()[0].distribution, Truncated)
-            self.how = f"exact draws from its {'truncated ' * truncated}{self.family.name} conditional"
+            which = f"{'truncated ' * truncated}{self.family.name} conditional"
+            power = "square" if self.family.power == 2 else f"power {self.family.power:g}"
+            self.how = "exact draws from " + (
+                f"its {which}" if self.family.power == 1 else f"the {which} of its {power}"
+            )
         else:
             self.how = "slice sampling on " + ("its blanket" if self.left_over else "its sufficient statistics")
-            self.obstacle = self._first_misfit(bounded_below)
+            self.obstacle, self.rival = self._misfit()
 
-    def _first_misfit(self, bounded_below: bool) -> Part | None:
-        """The first part, the prior's coming first, after which no family could fit."""
-        seen: set[Statistic] = set()
+    def _cancel(self) -> None:
+        """Drop each statistic whose coefficients sum to zero in every view."""
+        for statistic, found in list(self.coefficients.items()):
+            sums = [total(c for other, c in found if other is view) for view in dict(found)]
+            if statistic.atoms and all(is_number(tidy(value), 0) for value in sums):
+                del self.coefficients[statistic]
+
+    def _misfit(self) -> tuple[Part | None, Part | None]:
+        """A part that no family has; failing that, the first that rules out what an earlier one allows, and that."""
+
+        def fit(*parts: Part) -> bool:
+            if any(part not in self.statistics_of for part in parts):
+                return False
+            statistics = {s for part in parts for s in self.statistics_of[part] if s in self.coefficients}
+            return family_of(self.x, statistics, self.bounded, proper=False) is not None
+
         parts = [part for view in self.element.views for part in view.parts]
         for part in parts:
-            seen |= self.statistics_of.get(part, {CONSTANT})
-            if not any(
-                family_of(self.x, seen | more, bounded_below) for more in ({LINEAR}, {SQUARE}, {Statistic(-1)}, set())
-            ):
-                return part
-        return parts[-1] if parts else None
+            if not fit(part):
+                return part, None
+        for count, part in enumerate(parts):
+            if not fit(*parts[: count + 1]):
+                return part, next((other for other in parts[:count] if not fit(other, part)), None)
+        return parts[-1] if parts else None, None
 
     def _absorb(self, view: View, part: Part) -> bool:
         if part.required:
@@ -69,8 +87,10 @@ class Collected(Elementwise):
             return bounds is not None
         polynomial = {s: c for s, c in self.collect(part.value).items() if s != CONSTANT}
         variables = {loop.var for loop in loops_in(view.scope)}
-        if any(s.power > 2 or (s.atoms and s.power) or any(a.free & variables for a in s.atoms) for s in polynomial):
+        if any((s.atoms and s.power) or any(a.free & variables for a in s.atoms) for s in polynomial):
             return False
+        if len(polynomial) > 1 and any(s.power > 2 for s in polynomial):
+            return False  # expanded, its powers would cancel each other
         self.statistics_of[part] = set(polynomial)
         for statistic, coefficient in polynomial.items():
             self.coefficients[statistic].append((view, coefficient))
@@ -82,6 +102,8 @@ class Collected(Elementwise):
         if comparison.op not in ("lt", "le"):
             return None
         small, large = comparison.args[:: -1 if negated else 1]
+        if small.high == -INF.low and set(self.collect(large)) <= {CONSTANT, log_of(self.x)}:
+            return []  # a positive multiple of a positive-definite matrix is one too
         gap = self.collect(large - small)
         if len(gap) == 1 and self.x.low > 0 and not next(iter(gap)).atoms:
             return []  # only the sign of a coefficient matters
@@ -108,8 +130,8 @@ class Collected(Elementwise):
     def formulas(self) -> list[Formula]:
         if self.family is None:
             return []
-        values = [self._symbolic(*wanted) for wanted in self._wanted(self.family.parameters(self.x))]
-        return [Formula(self.current, self.family.build(*values))]
+        *values, low, high = [self._symbolic(*wanted) for wanted in self._wanted(self.family.naturals)]
+        return [Formula(self.current**self.family.power, self.family.build(values, low, high))]
 
     def _gatherer(self, code: Code, naturals: list[Natural]) -> Callable[[Code], list[Expr]]:
         """Scatter now, in one pass, what is indexed by data or latents. The result finishes one element's values."""
@@ -149,17 +171,17 @@ class Collected(Elementwise):
 
     def emit(self, code: Code, run: Run) -> None:
         self.blanket.prepare(code)
-        naturals = self.family.parameters(self.x) if self.family else [Natural(s, 0, 1) for s in self.coefficients]
+        naturals = self.family.naturals if self.family else [Natural(s, 0, 1) for s in self.coefficients]
         finish, rest = self._gatherer(code, naturals), self.density(code, self.left_over)
         symbolic = [self._symbolic(*wanted) for wanted in self._wanted(naturals)]
-        surely_valid = self.family is not None and self.family.valid(self.x, symbolic[:-2], *symbolic[-2:]) is TRUE
+        surely_valid = self.family is not None and self.family.valid(symbolic[:-2], *symbolic[-2:]) is TRUE
         with self.each(code, run, lanes=surely_valid) as body:
             *values, low, high = finish(body)
             valid = TRUE if surely_valid else ~TRUE
             if self.family:
-                valid = valid if surely_valid else body.let(self.family.valid(self.x, values, low, high))
+                valid = valid if surely_valid else body.let(self.family.valid(values, low, high))
                 with body.when(valid):
-                    self._draw(body, run, self.family.build(*values, low, high))
+                    self._draw(body, run, self.family.build(values, low, high), power=self.family.power)
             # A closed form that is improper for these values (no rate, say) may still be proper between its bounds.
             with body.when(~valid):
                 weights = {p.statistic: (v - p.offset) / p.scale for p, v in zip(naturals, values, strict=True)}
@@ -179,13 +201,18 @@ class Collected(Elementwise):
             terms |= {SQUARE: (x - origin) * (slope + weights[SQUARE] * (x - origin)), LINEAR: ZERO}
         return total(terms.values())
 
-    def _draw(self, code: Code, run: Run, dist: Distribution, shift: Expr = ZERO) -> None:
-        drawn = dist.draw(code)
+    def _draw(self, code: Code, run: Run, dist: Distribution, shift: Expr = ZERO, power: float = 1) -> None:
+        """`dist` is the distribution of `(x - shift) ** power`."""
+        drawn = code.let(dist.draw(code))  # which forgets the bounds of the formula: rounding can overstep them
+        drawn = sqrt(drawn) if power == 2 else drawn ** (1 / power)
         drawn = drawn if self.x.kind is Kind.REAL else to_int(drawn) + shift
         new = code.let(within_bounds(self.array, drawn), bounds=self.array.bounds)
+
+        def log_density(x: Expr) -> Expr:
+            return getattr(dist, "base", dist).log_density((x - shift) ** power) + (power - 1) * log(x)
+
         with code.when(run.checking):
-            base = getattr(dist, "base", dist)
-            code.add(run.change, base.log_density(new - shift) - base.log_density(self.current - shift))
+            code.add(run.change, log_density(new) - log_density(self.current))
         code.set(self.current, new)
 
 
@@ -211,7 +238,7 @@ class ShiftedPoisson(Collected):
                 bounds = [value for _, value in self.limits["max"]]
                 self.exact = self.x.attr not in self.seen.reads and self.x.bounds == (0, 2**53) and self.seen.low >= 0
                 self.exact &= all(tidy(b - self.seen).bounds == (0, 0) for b in bounds)
-        self.how, self.obstacle = "exact draws from its shifted Poisson conditional", None
+        self.how, self.obstacle, self.rival = "exact draws from its shifted Poisson conditional", None, None
 
     def formulas(self) -> list[Formula]:
         assert self.log_rate is not None

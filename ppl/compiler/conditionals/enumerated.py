@@ -6,19 +6,20 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ppl.compiler.algebra import CONSTANT, LINEAR, Collector
+from ppl.compiler.algebra import CONSTANT, LINEAR, SQUARE, Collector, Polynomial, Statistic
 from ppl.compiler.conditionals.elementwise import Elementwise
 from ppl.compiler.conditionals.update import Blanket, Run, Update
 from ppl.compiler.conditionals.views import View
 from ppl.compiler.forward import within_bounds
 from ppl.compiler.parts import Part
 from ppl.compiler.terms import or_impossible
-from ppl.graph.code import Code, Scope, flat_index, loops_in, start_of
-from ppl.graph.expr import FALSE, TRUE, ZERO, Array, Expr, Kind, const, reduce, substitute, var, walk
-from ppl.graph.scalar import choose, clip, exp, expit, floor, log, maximum, select, to_int, total
+from ppl.graph.code import Code, Scope, Store, flat_index, loops_in, nest, start_of
+from ppl.graph.expr import FALSE, TRUE, ZERO, Array, Expr, Kind, const, reduce, rewriter, substitute, var, walk
+from ppl.graph.scalar import choose, clip, exp, floor, log, maximum, select, to_int, total
 
 _UNROLLED = 8  # up to this many values are written out, so that the loop over elements can be vectorised
 
@@ -50,13 +51,30 @@ def number_of(values: list[Expr], arrays: list[Array]) -> Expr:
     return flat_index([v - int(a.bounds[0]) for v, a in zip(values, arrays, strict=True)], list(map(count_of, arrays)))
 
 
+@dataclass(frozen=True)
+class Stepped:
+    """A part that is one polynomial in x below an edge, and another from there on."""
+
+    view: View
+    edge: Expr
+    after: Polynomial
+    before: Polynomial
+
+
+def _as_branch(e: Expr) -> Expr | None:
+    if e.op not in ("maximum", "minimum"):
+        return None
+    small, large = e.args if e.op == "maximum" else e.args[::-1]
+    return select(small < large, *e.args[::-1])
+
+
 class Enumerate(Elementwise):
     """The same element of one or several latents. A change point costs one pass for all of its values."""
 
     def __init__(self, blanket: Blanket) -> None:
         super().__init__(blanket)
         self.count = math.prod(map(count_of, blanket.arrays))
-        self.steps: list[tuple[View, Part, Expr, Expr, Expr]] = []
+        self.steps: list[Stepped] = []
         self.others: list[tuple[View, list[Part]]] = []
         for view in self.element.views:
             rest = [part for part in view.parts if not self._as_step(view, part)]
@@ -69,23 +87,26 @@ class Enumerate(Elementwise):
         return not self.blanket.hidden_by and not any(loops_in(view.scope) for view, _ in self.others)
 
     def _as_step(self, view: View, part: Part) -> bool:
-        """Note a part that depends on x only through whether x has reached a threshold."""
+        """Note a part that is at most quadratic in x on each side of a threshold."""
         if len(self.names) > 1 or self.count <= _UNROLLED or self.blanket.hidden_by or not loops_in(view.scope):
             return False
-        value = part.log_value
+        value = rewriter(lambda e: _as_branch(e) if self.x.attr in e.reads else None)(part.log_value)
         tests = [e for e in walk(value) if e.op in ("lt", "le") and self.x.attr in e.reads and e.free <= value.free]
         found = {test: self._threshold(test) for test in tests}
         edges = {edge for edge, _ in filter(None, found.values())}
         if len(edges) != 1:
             return False
         rising = {test: outcome[1] for test, outcome in found.items() if outcome}
-        after, before = (
+        sides = [
             substitute(value, {t: TRUE if up is reached else FALSE for t, up in rising.items()})
             for reached in (True, False)
-        )
-        if self.x.attr in after.reads | before.reads:
+        ]
+        # Powers are of the distance from the current value, so that they do not cancel where the mass is.
+        distance = Array("distance", ())[()]
+        after, before = (Collector(distance)(substitute(side, {self.x: self.current + distance})) for side in sides)
+        if not set(after | before) <= {CONSTANT, LINEAR, SQUARE}:
             return False
-        self.steps.append((view, part, edges.pop(), after, before))
+        self.steps.append(Stepped(view, edges.pop(), after, before))
         return True
 
     def _threshold(self, test: Expr) -> tuple[Expr, bool] | None:
@@ -100,7 +121,7 @@ class Enumerate(Elementwise):
     def emit(self, code: Code, run: Run) -> None:
         self.blanket.prepare(code)
         density = self.density(code, self.others)
-        quick = [self.element.quick(code, step[0]) for step in self.steps]
+        quick = [self.element.quick(code, step.view) for step in self.steps]
         arrays, short = self.blanket.arrays, self.count <= _UNROLLED and not self.blanket.hidden_by
         with self.each(code, run, lanes=short) as body:
             old = body.let(number_of([array[self.element.index] for array in arrays], arrays))
@@ -119,26 +140,34 @@ class Enumerate(Elementwise):
     def _add_steps(self, code: Code, table: Array, quick: list[tuple[Scope, dict[Expr, Expr]]]) -> None:
         """Running sums from each end. They are never subtracted, so an infinite term does no harm."""
         low, count = int(self.array.bounds[0]), self.count
-        from_here, up_to_here = (code.zeros(name, (count + 1,)) for name in ("after", "before"))
-        for (_, _, edge, after, before), (scope, values) in zip(self.steps, quick, strict=True):
-            with code.inside(scope):
-                place = clip(substitute(edge, values) - low, 0, count)
-                code.add(from_here[place], substitute(after, values))
-                code.add(up_to_here[place], substitute(before, values))
-        for sums, backward in ((from_here, False), (up_to_here, True)):
-            running = code.let(0.0)
-            with code.loop(count, backward=backward) as k:
-                code.set(running, running + sums[k + int(backward)])
-                code.set(table[k], or_impossible(table[k] + running) if backward else table[k] + running)
+        items, sums = [], dict[tuple[bool, Statistic], Array]()
+        for step, (scope, values) in zip(self.steps, quick, strict=True):
+            place = clip(substitute(step.edge, values) - low, 0, count)
+            for backward, polynomial in ((False, step.after), (True, step.before)):
+                for statistic, coefficient in polynomial.items():
+                    if (backward, statistic) not in sums:
+                        sums[backward, statistic] = code.zeros("steps", (count + 1,))
+                    target = sums[backward, statistic][place]
+                    items.append((scope, [Store(target, substitute(coefficient, values), add=True)]))
+        code.extend(nest(items))
+        running = {key: code.let(0.0) for key in sums}
+        with code.loop(count) as k:
+            for (backward, statistic), array in sums.items():
+                here = array[count - k if backward else k]
+                code.set(running[backward, statistic], running[backward, statistic] + here)
+                code.set(here, running[backward, statistic])
+        with code.loop(count) as k:
+            distance = k + low - self.current
+            gained = total(array[k + int(backward)] * s.of(distance) for (backward, s), array in sums.items())
+            code.set(table[k], or_impossible(table[k] + gained))
 
 
 def _draw_unrolled(code: Code, logs: list[Expr]) -> Expr:
     if len(logs) == 2:
-        weights = [expit(logs[0] - logs[1]), expit(logs[1] - logs[0])]
-    else:
-        top = code.let(functools.reduce(maximum, logs))
-        weights = [exp(value - top) for value in logs]
-    reached = [code.let(weight) for weight in itertools.accumulate(weights)]
+        odds, u = code.let(exp(logs[0] - logs[1])), code.call("random.uniform")
+        return code.let(select(odds >= 0, u * odds < 1 - u, -1), Kind.INT)
+    top = code.let(functools.reduce(maximum, logs))
+    reached = [code.let(weight) for weight in itertools.accumulate(exp(value - top) for value in logs)]
     threshold = code.let(code.call("random.uniform") * reached[-1])
     return code.let(select(threshold > 0, total(r < threshold for r in reached[:-1]), -1), Kind.INT)
 

@@ -9,14 +9,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppl.compiler.algebra import Monomial, NotPolynomial, factors, monomials, product
-from ppl.compiler.conditionals.sparse import Pattern, eliminate
+from ppl.compiler.conditionals.sparse import Pattern, band, eliminate
 from ppl.compiler.conditionals.update import Blanket, Run, Update, existence
-from ppl.compiler.parts import Part, guards_first, summed
+from ppl.compiler.parts import Part, guards_first, summands, summed
 from ppl.graph.code import Code, Scope, Store, flat_index, is_static, loops_in, nest, possible, start_of
 from ppl.graph.evaluate import Instances
 from ppl.graph.expr import Array, Expr, Kind, in_order
@@ -24,7 +24,7 @@ from ppl.graph.intervals import ANYTHING
 from ppl.graph.scalar import softplus
 
 _ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_STEERED = 12, 3000, 200
-_MOST_TRIALS = 100  # a Polya-Gamma draw costs one step for each trial
+_MANY_TRIALS = 100
 _MOST_TABULATED = 2**25
 _WORK_PER_ENTRY = 300  # a factorisation may cost this much for each entry of S, before single draws are better
 
@@ -46,7 +46,7 @@ class Quadratic:
         self.terms: list[Monomial] = []
         if blanket.hidden_by or any(a.kind is not Kind.REAL or a.bounds != ANYTHING for a in self.arrays):
             raise NotPolynomial
-        for part in blanket.parts:
+        for part in [piece for whole in blanket.parts for piece in self._pieces(whole)]:
             if part.required:
                 raise NotPolynomial
             value = self._augmented(part) if part.core.op == "softplus" and augment else part.value
@@ -58,6 +58,13 @@ class Quadratic:
         )
         self.size = sum(array.size for array in self.arrays)
 
+    def _pieces(self, part: Part) -> list[Part]:
+        """A product that guards against zero times infinity needs no guard here, where every core is finite."""
+        if part.core.op != "mul0" or not part.core.args[0].reads.isdisjoint(self.arrays):
+            return [part]
+        found = summands(part.core.args[1], self.arrays, part.scale * part.core.args[0])
+        return [replace(part, scope=part.scope + frames, scale=scale, core=core) for frames, scale, core in found]
+
     def _augmented(self, part: Part) -> Expr:
         trials, eta = -part.scale, part.core.args[0]
         whole = trials.kind is not Kind.REAL or (trials.known and trials.low % 1 == 0)
@@ -65,7 +72,7 @@ class Quadratic:
             whole = not (Instances(part.scope)(trials) % 1).any()
         index = tuple(loop.var - int(loop.var.low) for loop in loops_in(part.scope))
         weights = Array("polya_gamma", tuple(int(i.high) + 1 for i in index))
-        if not whole or trials.low < 0 or trials.high > _MOST_TRIALS or weights.size > _MOST_TABULATED:
+        if not whole or trials.low < 0 or weights.size > _MOST_TABULATED:
             raise NotPolynomial
         self.logistic.append(Logistic(part.scope, trials, eta, weights[index]))
         return -0.5 * trials * eta - 0.5 * weights[index] * eta**2
@@ -105,14 +112,12 @@ class GaussianBlock(Update):
         elif form.size > _ALWAYS_DENSE:
             self._find_pattern()
         self.ranks = Array.of("", [] if self.pattern is None else self.pattern.rank)
-        band = self.pattern is not None and np.diff(self.pattern.starts).max() <= 8 and self._is_banded()
-        shape = "dense" if self.pattern is None else "banded" if band else "sparse"
+        shape = "dense" if self.pattern is None else "banded" if self.pattern.banded else "sparse"
         self.how = f"exact joint Gaussian draws of {form.size:,} values, by a {shape} Cholesky factor"
         self.how += ", given Pólya-Gamma variables" * bool(form.logistic)
         self.exact = not form.logistic
-
-    def _is_banded(self) -> bool:
-        return all(np.abs(a - b).max(initial=0) <= 8 for _, a, b in self.links.values())
+        # With many trials and few successes, Polya-Gamma steps are much shorter than the posterior is wide.
+        self.creeps = any(term.trials.high > _MANY_TRIALS for term in form.logistic)
 
     def _find_pattern(self) -> None:
         form = self.form
@@ -126,7 +131,7 @@ class GaussianBlock(Update):
         a, b = (np.concatenate([np.zeros(0, int), *[link[side] for link in self.links.values()]]) for side in (1, 2))
         entries = len(np.unique(np.minimum(a, b) * form.size + np.maximum(a, b)))
         if entries < form.size**2 / 6:
-            self.pattern = eliminate(form.size, a, b, 1e6 + _WORK_PER_ENTRY * entries)
+            self.pattern = band(form.size, a, b, entries) or eliminate(form.size, a, b, 1e6 + _WORK_PER_ENTRY * entries)
         if self.pattern is None and (
             form.size > _LARGEST_DENSE or form.size**3 > 30 * (1e6 + _WORK_PER_ENTRY * entries)
         ):

@@ -15,7 +15,7 @@ class Pattern:
     rank: np.ndarray  # each variable's place in that order
     starts: np.ndarray
     rows: np.ndarray
-    work: int
+    banded: bool = False
 
     @property
     def columns(self) -> np.ndarray:
@@ -32,6 +32,16 @@ class Pattern:
         by_row = below[np.argsort(self.rows[below], kind="stable")]
         row_starts = np.searchsorted(self.rows[by_row], np.arange(len(self.rank) + 1))
         return np.concatenate([self.starts, row_starts, self.rows, self.columns, by_row])
+
+
+def band(size: int, a: np.ndarray, b: np.ndarray, entries: int) -> Pattern | None:
+    """The variables in their own order, if the linked pairs (a, b) fill most of a band about the diagonal."""
+    width = int(np.abs(a - b).max(initial=0)) + 1
+    if size * width > 1.5 * entries:
+        return None
+    rows = np.arange(size)[:, None] + np.arange(width)
+    starts = np.concatenate([[0], np.cumsum((rows < size).sum(axis=1))])
+    return Pattern(np.arange(size), starts, rows[rows < size], banded=True)
 
 
 def eliminate(size: int, a: np.ndarray, b: np.ndarray, budget: float) -> Pattern | None:
@@ -57,4 +67,4 @@ def eliminate(size: int, a: np.ndarray, b: np.ndarray, budget: float) -> Pattern
             heapq.heappush(heap, (len(neighbours[j]), j))
     places = rank.tolist()
     columns = [sorted(places[j] for j in (i, *neighbours[i])) for i in order]
-    return Pattern(rank, np.cumsum([0, *map(len, columns)]), np.array([row for rows in columns for row in rows]), work)
+    return Pattern(rank, np.cumsum([0, *map(len, columns)]), np.array([row for rows in columns for row in rows]))

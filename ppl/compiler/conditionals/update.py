@@ -83,6 +83,7 @@ class Update:
     how = ""  # in plain words
     exact = True  # it draws from the conditional itself
     obstacle: Part | None = None  # the part that rules out a closed form
+    rival: Part | None = None  # the part that it clashes with, if each would fit some family alone
 
     def __init__(self, blanket: Blanket) -> None:
         self.blanket = blanket
