@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+import ppl
 from ppl.cli.inputs import names_in
 from ppl.data.text import printable, spreadsheet_cell
 from ppl.errors import Error
@@ -84,11 +85,6 @@ def _draws_csv(post: Posterior) -> Iterable[str]:
             yield as_csv(np.hstack([part.astype(object) for part in (index, *parts)]).tolist())
 
 
-def _as_data(post: Posterior, name: str) -> Any:
-    values = post[name][0, 0]
-    return values.tolist()
-
-
 def _summary(post: Posterior, names: tuple[str, ...]) -> dict[str, Any]:
     chains, draws = post._shape
     content: dict[str, Any] = {"method": post.method, "chains": chains, "draws": draws}
@@ -108,7 +104,7 @@ def _save(post: Posterior, path: str) -> None:
     elif ending == ".csv":
         write_text(path, _draws_csv(post))
     else:
-        write_text(path, [json.dumps(plain({name: _as_data(post, name) for name in post})), "\n"])
+        write_text(path, [json.dumps(plain({name: post[name][0, 0] for name in post})), "\n"])
 
 
 def deliver(post: Posterior, args: argparse.Namespace) -> None:
@@ -117,7 +113,7 @@ def deliver(post: Posterior, args: argparse.Namespace) -> None:
         if args.out:
             _save(post, args.out)
         if args.report:
-            post.report(args.report)
+            ppl.report(post, args.report)
     finally:
         names = tuple(names_in(args.show))
         if args.json:

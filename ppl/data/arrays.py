@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def _unmasked(raw: Any, depth: int = 0) -> Any:
         mask = np.ma.getmaskarray(raw)
         if raw.dtype.names or not mask.any():
             return raw.data
-        return np.where(mask, np.nan, raw.data) if raw.dtype.kind == "f" else np.where(mask, None, raw.data)
+        return np.where(mask, np.array(np.nan if raw.dtype.kind == "f" else None), raw.data)
     if isinstance(raw, list | tuple) and depth < _MOST_AXES and not set(map(type, raw)) <= {int, float, str}:
         return [_unmasked(part, depth + 1) for part in raw]
     return raw
@@ -103,7 +103,7 @@ def _word(cell: Any, position: int) -> str:
         return re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", re.sub(r"\.0+$", "", str(cell)))
     if isinstance(cell, _NUMBERS) and not isinstance(cell, np.timedelta64):
         value = _float(cell, position)
-        return "" if value != value else str(int(cell)) if value.is_integer() else f"{value!r}"  # type: ignore[call-overload]
+        return "" if value != value else str(int(cast(int, cell))) if value.is_integer() else repr(value)
     if type(cell).__name__ in ("Period", "Interval"):  # pandas's months and bins
         return str(cell)
     raise BadCell(position, f"is a {type(cell).__name__}, which is neither a number nor text")

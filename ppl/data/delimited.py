@@ -7,6 +7,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
@@ -35,10 +36,8 @@ def _reader(lines: Iterator[str] | Sequence[str], delimiter: str, strict: bool =
 
 def _sample(lines: list[str], delimiter: str) -> list[list[str]]:
     rows: list[list[str]] = []
-    try:
+    with suppress(csv.Error):  # reading the body meets it again, and knows the row
         rows.extend(_reader(lines, delimiter, strict=False))
-    except csv.Error:
-        pass  # reading the body meets it again, and knows the row
     return rows
 
 

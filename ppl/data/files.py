@@ -83,11 +83,8 @@ def _read_text(source: str, file: IO[bytes], suffix: str, form: Format) -> Mappi
 def _read_json(source: str, file: io.TextIOWrapper, form: Format, guessed: bool) -> Mapping[str, Any]:
     content = _parse_json(source, file.read())
     notation = Notation(form.decimal, missing=form.missing)
-    if isinstance(content, dict) and {"columns", "data"} <= content.keys() <= {"columns", "data", "index"}:
-        names, rows = content["columns"], content["data"]  # pandas's "split"
-        if isinstance(names, list) and isinstance(rows, list) and all(isinstance(name, str) for name in names):
-            if all(isinstance(row, list) and len(row) == len(names) for row in rows):
-                content = [dict(zip(names, row, strict=True)) for row in rows]
+    if _is_split(content):
+        content = [dict(zip(content["columns"], row, strict=True)) for row in content["data"]]
     if isinstance(content, dict):
         return {tidy(k): _json_value(v, Place(source), notation) for k, v in content.items()}
     if not isinstance(content, list) or not all(isinstance(record, dict) for record in content):
@@ -100,6 +97,16 @@ def _read_json(source: str, file: io.TextIOWrapper, form: Format, guessed: bool)
         for key in keys
     ]
     return Table(source, columns, guessed)
+
+
+def _is_split(content: Any) -> bool:
+    """Whether this is the layout that pandas calls "split"."""
+    if not isinstance(content, dict) or not {"columns", "data"} <= content.keys() <= {"columns", "data", "index"}:
+        return False
+    names, rows = content["columns"], content["data"]
+    if not isinstance(names, list) or not isinstance(rows, list) or not all(isinstance(n, str) for n in names):
+        return False
+    return len(set(names)) == len(names) and all(isinstance(row, list) and len(row) == len(names) for row in rows)
 
 
 def _json_value(value: Any, place: Place, notation: Notation) -> Any:

@@ -50,9 +50,9 @@ def find_header(rows: Sequence[Row]) -> int | None:
         cells = filled(rows[k])
         later = [rows[j] for j in used[n + 1 : n + 30]]
         indexed = len(rows[k]) == 2 and not tidy(rows[k][0])  # pandas and R leave the first name blank
-        if (2 * len(cells) <= width and not indexed) or (is_comment(rows[k]) and len(cells) != width):
-            if later and not all(map(is_number, cells)):
-                continue
+        narrow = (2 * len(cells) <= width and not indexed) or (is_comment(rows[k]) and len(cells) != width)
+        if narrow and later and not all(map(is_number, cells)):
+            continue
         if all(is_number(cell) or _PLAIN.is_missing(cell) for cell in cells) and any(map(is_number, cells)):
             return None
         if not (later and _is_title_of(rows[k], later[0], later[1:], apart=used[n + 1] > k + 1)):

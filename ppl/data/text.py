@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from typing import Any
 
 from ppl.errors import Error
 
@@ -17,8 +18,13 @@ _MARKS = [  # UTF-32's marks come first: one of them starts with UTF-16's
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
-# Five bytes have no meaning in Windows-1252; Windows itself reads them as Latin-1 does.
-codecs.register_error("ppl-latin-1", lambda e: (e.object[e.start : e.end].decode("latin-1"), e.end))  # type: ignore[attr-defined]
+
+def _as_latin_1(error: Any) -> tuple[str, int]:
+    """Five bytes have no meaning in Windows-1252; Windows itself reads them as Latin-1 does."""
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("ppl-latin-1", _as_latin_1)
 
 
 def marked_encoding(start: bytes) -> str | None:
