@@ -141,12 +141,9 @@ class Collector:
 
     def _switched(self, e: Expr) -> Polynomial | None:
         """A log in which a branch, or an integer that is 0 or 1, switches x on and off: `Bernoulli(z * p)`."""
-        parts = [part for part in walk(e) if part.free <= e.free]
-        switches = [part.args[0] for part in parts if part.op == "select" and self.x.attr in part.reads]
-        switches += [
-            part for part in parts if part.op == "load" and part.kind is not Kind.REAL and part.bounds == (0, 1)
-        ]
-        switches = [switch for switch in dict.fromkeys(switches) if self.x.attr not in switch.reads]
+        operands = [arg for part in walk(e, enter=lambda part: self.x.attr in part.reads) for arg in part.args]
+        binary = [arg for arg in dict.fromkeys(operands) if arg.kind is not Kind.REAL and arg.bounds == (0, 1)]
+        switches = [arg for arg in binary if self.x.attr not in arg.reads and arg.free <= e.free]
         for switch in switches if len(switches) <= _MOST_SWITCHES else ():
             on, off = (self(substitute(e, {switch: value})) for value in (1, 0))
             if set(on | off) <= {CONSTANT, log_of(self.x), log_complement_of(self.x)}:

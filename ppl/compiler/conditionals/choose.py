@@ -71,7 +71,7 @@ def _discrete(blanket: Blanket) -> Update:
     if count_of(array) <= _MOST_IN_ONE_PASS:
         update = Enumerate(blanket)
         if update.count <= (_MOST_VALUES if array.size > 4 else _MOST_VALUES_ALONE) or (
-            update.steps and update.one_pass
+            (update.steps or update.ramps) and update.one_pass
         ):
             return update
     if blanket.hidden_by:
@@ -113,11 +113,14 @@ class Chooser:
 
     def gaussian_blocks(self, latents: Sequence[Latent]) -> list[Update]:
         candidates = [v for v in latents if self._is_quadratic([v]) and not Forward.fits(self.blanket([v]))]
+        candidates.sort(key=lambda v: v.imputed)
         blocks: list[Update] = []
         while candidates:
             block = candidates[:1]
-            for _ in range(2):  # a second pass takes those that only a later member links in
-                for other in [v for v in candidates if v not in block]:
+            # A second pass takes those that only a later member links in. Missing data come last,
+            # so that a missing covariate does not part a slope from its intercept.
+            for imputed in (False, False, True):
+                for other in [v for v in candidates if v not in block and v.imputed == imputed]:
                     if len(self.linked([*block, other])) == 1 and self._is_quadratic([*block, other]):
                         block.append(other)
             candidates = [v for v in candidates if v not in block]

@@ -19,7 +19,7 @@ from ppl.distributions.derived import Truncated
 from ppl.distributions.discrete import Poisson
 from ppl.graph.code import Code, Statement, Store, loops_in, nest
 from ppl.graph.distribution import Distribution
-from ppl.graph.expr import TRUE, ZERO, Array, Expr, Kind, apply, const, is_number, substitute
+from ppl.graph.expr import REDUCTIONS, TRUE, ZERO, Array, Expr, Kind, apply, const, is_number, substitute, walk
 from ppl.graph.scalar import INF, exp, log, mul0, select, sqrt, to_int, total
 
 Contribution = tuple[View, Expr]
@@ -30,16 +30,10 @@ class Collected(Elementwise):
     def __init__(self, blanket: Blanket) -> None:
         super().__init__(blanket)
         self.collect = Collector(self.x)
-        self.coefficients: dict[Statistic, list[Contribution]] = defaultdict(list)
-        self.limits: dict[str, list[Contribution]] = {"max": [], "min": []}  # lower bounds, and upper ones
-        self.left_over: list[tuple[View, list[Part]]] = []
-        self.statistics_of: dict[Part, set[Statistic]] = {}
-        for view in self.element.views:
-            rest = [part for part in view.parts if not self._absorb(view, part)]
-            self.left_over += [(view, rest)] if rest else []
-        self._cancel()
-        self.bounded = (bool(self.limits["max"]) or self.x.low > 1e-300, bool(self.limits["min"]))
-        self.family = None if self.left_over else family_of(self.x, set(self.coefficients), self.bounded)
+        self._collect_all(expand=True)
+        if self.family is None:
+            self.obstacle, self.rival = self._misfit()
+            self._collect_all(expand=False)
         self.exact = self.family is not None
         if self.family:
             truncated = isinstance(self.formulas()[0].distribution, Truncated)
@@ -50,7 +44,18 @@ class Collected(Elementwise):
             )
         else:
             self.how = "slice sampling on " + ("its blanket" if self.left_over else "its sufficient statistics")
-            self.obstacle, self.rival = self._misfit()
+
+    def _collect_all(self, expand: bool) -> None:
+        self.coefficients: dict[Statistic, list[Contribution]] = defaultdict(list)
+        self.limits: dict[str, list[Contribution]] = {"max": [], "min": []}  # lower bounds, and upper ones
+        self.left_over: list[tuple[View, list[Part]]] = []
+        self.statistics_of: dict[Part, set[Statistic]] = {}
+        for view in self.element.views:
+            rest = [part for part in view.parts if not self._absorb(view, part, expand)]
+            self.left_over += [(view, rest)] if rest else []
+        self._cancel()
+        self.bounded = (bool(self.limits["max"]) or self.x.low > 1e-300, bool(self.limits["min"]))
+        self.family = None if self.left_over else family_of(self.x, set(self.coefficients), self.bounded)
 
     def _cancel(self) -> None:
         """Drop each statistic whose coefficients sum to zero in every view."""
@@ -77,7 +82,7 @@ class Collected(Elementwise):
                 return part, next((other for other in parts[:count] if not fit(other, part)), None)
         return parts[-1] if parts else None, None
 
-    def _absorb(self, view: View, part: Part) -> bool:
+    def _absorb(self, view: View, part: Part, expand: bool) -> bool:
         if part.required:
             bounds = self._bounds_from(part.core)
             for side, value in bounds or ():
@@ -87,10 +92,12 @@ class Collected(Elementwise):
             return bounds is not None
         polynomial = {s: c for s, c in self.collect(part.value).items() if s != CONSTANT}
         variables = {loop.var for loop in loops_in(view.scope)}
-        if any((s.atoms and s.power) or any(a.free & variables for a in s.atoms) for s in polynomial):
+        if any(atom.free & variables for s in polynomial for atom in s.atoms):
             return False
-        if len(polynomial) > 1 and any(s.power > 2 for s in polynomial):
-            return False  # expanded, its powers would cancel each other
+        # A small residual is a difference of large statistics. Only a quadratic can be centred to keep its digits.
+        residual = len(polynomial) > 1 and any(e.op == "pow" and self.x.attr in e.reads for e in walk(part.core))
+        if residual and not expand and not set(polynomial) <= {LINEAR, SQUARE}:
+            return False
         self.statistics_of[part] = set(polynomial)
         for statistic, coefficient in polynomial.items():
             self.coefficients[statistic].append((view, coefficient))
@@ -100,7 +107,7 @@ class Collected(Elementwise):
         negated = condition.op == "not"
         comparison = condition.args[0] if negated else condition
         if comparison.op not in ("lt", "le"):
-            return None
+            return self._bounds_by_case(condition)
         small, large = comparison.args[:: -1 if negated else 1]
         if small.high == -INF.low and set(self.collect(large)) <= {CONSTANT, log_of(self.x)}:
             return []  # a positive multiple of a positive-definite matrix is one too
@@ -114,6 +121,21 @@ class Collected(Elementwise):
         edge = tidy(-gap.get(CONSTANT, ZERO) / slope)
         sides = [("max", select(slope > 0, edge, -INF)), ("min", select(slope < 0, edge, INF))]
         return [(side, value) for side, value in sides if not (value.known and abs(value.low) == INF.low)]
+
+    def _bounds_by_case(self, condition: Expr) -> list[tuple[str, Expr]] | None:
+        """For a condition in which something else decides which comparison must hold: `(x > 0) == y`."""
+        inner = condition.args[0] if condition.op == "not" else condition
+        others = [arg for arg in inner.args if self.x.attr not in arg.reads]
+        if inner.op not in ("eq", "or") or not others or others[0].kind is Kind.REAL or others[0].bounds != (0, 1):
+            return None
+        bounds = []
+        for value in (0, 1):
+            case = substitute(condition, {others[0]: value})
+            found = self._bounds_from(case) if self.x.attr in case.reads else []
+            if found is None:
+                return None
+            bounds += [(side, select(others[0].eq(value), edge, REDUCTIONS[side])) for side, edge in found]
+        return bounds
 
     def _symbolic(self, start: Expr, contributions: list[Contribution], op: str = "sum") -> Expr:
         for view, value in contributions:

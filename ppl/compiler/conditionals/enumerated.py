@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,63 +51,74 @@ def number_of(values: list[Expr], arrays: list[Array]) -> Expr:
     return flat_index([v - int(a.bounds[0]) for v, a in zip(values, arrays, strict=True)], list(map(count_of, arrays)))
 
 
-@dataclass(frozen=True)
-class Stepped:
-    """A part that is one polynomial in x below an edge, and another from there on."""
+class Stepped(NamedTuple):
+    """A part that is `before` while x is below the edge, and `after` from there on."""
 
     view: View
+    part: Part
     edge: Expr
-    after: Polynomial
-    before: Polynomial
+    after: Expr
+    before: Expr
 
 
-def _as_branch(e: Expr) -> Expr | None:
-    if e.op not in ("maximum", "minimum"):
-        return None
-    small, large = e.args if e.op == "maximum" else e.args[::-1]
-    return select(small < large, *e.args[::-1])
+def _plain_tests(x: Expr, e: Expr) -> Expr | None:
+    """Rewrites towards comparisons of x itself."""
+    if x.attr in e.reads and e.op in ("maximum", "minimum"):
+        small, large = e.args if e.op == "maximum" else e.args[::-1]
+        return select(small < large, *e.args[::-1])
+    for side in e.args if e.op in ("lt", "le") else ():
+        if side.op == "select" and x in side.args[1:]:  # one of several change points
+            return select(side.args[0], *[substitute(e, {side: value}) for value in side.args[1:]])
+    return None
 
 
 class Enumerate(Elementwise):
-    """The same element of one or several latents. A change point costs one pass for all of its values."""
+    """The same element of one or several latents. A change point costs one pass for all of its values.
+
+    `steps` are constant in x on each side of their edge, and `others` are all the remaining parts.
+    Of those, `ramps` are at most quadratic on each side, and `weighed` must be evaluated for every value.
+    """
 
     def __init__(self, blanket: Blanket) -> None:
         super().__init__(blanket)
         self.count = math.prod(map(count_of, blanket.arrays))
-        self.steps: list[Stepped] = []
-        self.others: list[tuple[View, list[Part]]] = []
-        for view in self.element.views:
-            rest = [part for part in view.parts if not self._as_step(view, part)]
-            self.others += [(view, rest)] if rest else []
+        found = [s for view in self.element.views for part in view.parts if (s := self._as_step(view, part))]
+        self.steps = [s for s in found if self.x.attr not in s.after.reads | s.before.reads]
+        self.ramps = [s for s in found if not any(s is step for step in self.steps)]
+        self.others, self.weighed = self._without(self.steps), self._without(found)
         self.how = f"exact draws, by weighing {'its' if len(self.names) == 1 else 'their'} {self.count:,} values"
-        self.how += " in one pass" * bool(self.steps)
+        self.how += " in one pass" * (bool(found) and self.one_pass)
+
+    def _without(self, steps: list[Stepped]) -> list[tuple[View, list[Part]]]:
+        taken = {step.part for step in steps}
+        left = [(view, [part for part in view.parts if part not in taken]) for view in self.element.views]
+        return [(view, parts) for view, parts in left if parts]
 
     @property
     def one_pass(self) -> bool:
-        return not self.blanket.hidden_by and not any(loops_in(view.scope) for view, _ in self.others)
+        return not self.blanket.hidden_by and not any(loops_in(view.scope) for view, _ in self.weighed)
 
-    def _as_step(self, view: View, part: Part) -> bool:
-        """Note a part that is at most quadratic in x on each side of a threshold."""
+    def _as_step(self, view: View, part: Part) -> Stepped | None:
         if len(self.names) > 1 or self.count <= _UNROLLED or self.blanket.hidden_by or not loops_in(view.scope):
-            return False
-        value = rewriter(lambda e: _as_branch(e) if self.x.attr in e.reads else None)(part.log_value)
+            return None
+        value = rewriter(functools.partial(_plain_tests, self.x))(part.log_value)
         tests = [e for e in walk(value) if e.op in ("lt", "le") and self.x.attr in e.reads and e.free <= value.free]
         found = {test: self._threshold(test) for test in tests}
         edges = {edge for edge, _ in filter(None, found.values())}
         if len(edges) != 1:
-            return False
+            return None
         rising = {test: outcome[1] for test, outcome in found.items() if outcome}
-        sides = [
+        after, before = (
             substitute(value, {t: TRUE if up is reached else FALSE for t, up in rising.items()})
             for reached in (True, False)
-        ]
-        # Powers are of the distance from the current value, so that they do not cancel where the mass is.
+        )
+        quadratic = set(self._powers(after) | self._powers(before)) <= {CONSTANT, LINEAR, SQUARE}
+        return Stepped(view, part, edges.pop(), after, before) if quadratic else None
+
+    def _powers(self, e: Expr) -> Polynomial:
+        """Of the distance from the current value, so that they do not cancel where the mass is."""
         distance = Array("distance", ())[()]
-        after, before = (Collector(distance)(substitute(side, {self.x: self.current + distance})) for side in sides)
-        if not set(after | before) <= {CONSTANT, LINEAR, SQUARE}:
-            return False
-        self.steps.append(Stepped(view, edges.pop(), after, before))
-        return True
+        return Collector(distance)(substitute(e, {self.x: self.current + distance}))
 
     def _threshold(self, test: Expr) -> tuple[Expr, bool] | None:
         """The least x on the far side of a comparison, and whether the comparison holds there."""
@@ -120,8 +131,8 @@ class Enumerate(Elementwise):
 
     def emit(self, code: Code, run: Run) -> None:
         self.blanket.prepare(code)
-        density = self.density(code, self.others)
-        quick = [self.element.quick(code, step.view) for step in self.steps]
+        density = self.density(code, self.weighed)
+        quick = [self.element.quick(code, step.view) for step in self.steps + self.ramps]
         arrays, short = self.blanket.arrays, self.count <= _UNROLLED and not self.blanket.hidden_by
         with self.each(code, run, lanes=short) as body:
             old = body.let(number_of([array[self.element.index] for array in arrays], arrays))
@@ -132,7 +143,7 @@ class Enumerate(Elementwise):
                 table = Array("logs", (self.count,))
                 with body.loop(self.count) as k:
                     body.set(table[k], density(body, *digits(k, arrays)))
-                if self.steps:
+                if quick:
                     self._add_steps(body, table, quick)
                 new, log_at = draw_from_logs(body, table), table.__getitem__  # type: ignore[assignment]
             _settle(body, run, [array[self.element.index] for array in arrays], old, new, log_at)
@@ -141,10 +152,10 @@ class Enumerate(Elementwise):
         """Running sums from each end. They are never subtracted, so an infinite term does no harm."""
         low, count = int(self.array.bounds[0]), self.count
         items, sums = [], dict[tuple[bool, Statistic], Array]()
-        for step, (scope, values) in zip(self.steps, quick, strict=True):
+        for step, (scope, values) in zip(self.steps + self.ramps, quick, strict=True):
             place = clip(substitute(step.edge, values) - low, 0, count)
-            for backward, polynomial in ((False, step.after), (True, step.before)):
-                for statistic, coefficient in polynomial.items():
+            for backward, side in ((False, step.after), (True, step.before)):
+                for statistic, coefficient in self._powers(side).items():
                     if (backward, statistic) not in sums:
                         sums[backward, statistic] = code.zeros("steps", (count + 1,))
                     target = sums[backward, statistic][place]

@@ -221,6 +221,13 @@ def test_every_value_of_a_change_point_is_weighed_in_one_pass(child):
     model.assert_frequencies_match()
 
 
+def test_each_of_several_change_points_is_weighed_in_one_pass():
+    text = "data y: int[T]; x[:2] ~ DiscreteUniform(0, 11); require x[0] < x[1]; rate = [3, 5, 2]; "
+    model = Held(text + "for t in range(T):\n    y[t] ~ Poisson(rate[sum(t >= x)])", COUNTS, {"x": [2, 7]})
+    assert "in one pass" in model.how
+    model.assert_draws_follow_the_log_joint(thin=8)
+
+
 @pytest.mark.parametrize("values", [2, 3, 12])
 def test_labels_are_weighed_element_by_element(values):
     model = Held(f"data y: real[N]; x[:N] ~ Binomial({values - 1}, 0.4); y ~ Normal(x, 1)", {"y": np.arange(11) / 4})

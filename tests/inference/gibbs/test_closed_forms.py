@@ -152,6 +152,8 @@ OTHERS = [
     row("truncated Normal", "x ~ HalfNormal(2); y ~ Normal(x * u, 1)"),
     row("truncated Normal", "x ~ Normal(0, 1); y ~ Normal(x, 1); require x * u < 1", x=0),
     row("truncated Normal", "x ~ Normal(0, 1); y ~ Normal(x, 1); require not x > 0.6"),
+    row("truncated Normal", "x[:N] ~ Normal(u, 1); require (x > 0) == b", x=[1, -1, 1, 1]),
+    row("truncated Normal", "x[:N] ~ Normal(u, 1); require b == 0 or x > 0.2"),
     row("truncated Gamma", "x ~ Uniform(1, 2); k ~ Poisson(x)"),
     row("truncated Gamma", "x ~ Gamma(2, rate=1); k ~ Poisson(x); c ~ Uniform(0, 9); require 2 * x < c", c=3),
     row("truncated Beta", "x ~ Beta(2, 2); b ~ Bernoulli(x); require 0.3 < x <= 0.6"),
@@ -195,6 +197,7 @@ NEAR_MISSES = [
     miss("x ~ Gamma(2, rate=1); y ~ Normal(0, var=x)"),
     miss("x ~ Gamma(2, rate=1); y ~ Normal(0, prec=x + 1)"),
     miss("x ~ Gamma(2, rate=1); t ~ Gamma(x, rate=1)"),
+    miss("x ~ Gamma(2, rate=1); t ~ Gamma(x / 2, rate=x / 2)"),
     miss("x ~ Normal(0, 1); y ~ Normal(x if x > 0 else 0, 1)"),
     miss("x ~ Normal(0, 1); y ~ Normal(x, 1); require abs(x) > 0.2"),
     miss("x ~ Normal(0, 1); y ~ StudentT(3, x, 1)"),
@@ -211,6 +214,12 @@ def test_a_near_miss_is_not_taken_for_conjugate(text, state):
     model = held(text, **state)
     assert model.how.startswith("slice sampling")
     model.assert_draws_follow_the_log_joint(thin=6, count=3000)
+
+
+def test_a_precise_nonlinear_mean_is_not_expanded_into_statistics_that_cancel():
+    model = held("x ~ Normal(0, 30); y ~ Normal(exp(x) - 1e9, 1)", x=np.log(1e9))
+    means = np.exp(model.draws(2000, thin=6)[:, 0]) - 1e9
+    assert stats.kstest(means, stats.norm(0.5, 0.5).cdf).statistic < KOLMOGOROV / np.sqrt(len(means))
 
 
 def test_a_bound_on_a_coefficient_of_zero_does_not_bind():
