@@ -1,0 +1,1 @@
+"""Optimisation: modes of the joint density, and of a marginal one."""
