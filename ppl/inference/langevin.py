@@ -17,9 +17,9 @@ from ppl.compiler.minibatch import subsampled
 from ppl.compiler.terms import dependencies
 from ppl.errors import Error, warn
 from ppl.inference.driver import sample
+from ppl.inference.options import flag, tabulated
 from ppl.inference.plan import Problem, fixed_dimension, problem_of
 from ppl.inference.program import Program
-from ppl.inference.options import flag, tabulated
 from ppl.inference.settings import Settings, between, one_of, whole
 from ppl.inference.space import (
     GRADIENT,
