@@ -1,0 +1,116 @@
+"""Stages that propose whole latents from their full conditionals in the new model.
+
+A jump that redraws a latent from its exact conditional is accepted as if that latent were integrated out, so
+it does not suffer from a vague prior, nor from old values that suit only the old model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ppl.compiler.conditionals.enumerated import count_of
+from ppl.compiler.terms import Term, add_terms, or_impossible
+from ppl.graph.code import Code, Loop, is_static, start_of
+from ppl.graph.expr import ZERO, Array, Kind, const, reduce, substitute, var
+from ppl.graph.model import Latent
+from ppl.graph.scalar import clip, exp, log, sum_over, to_int
+from ppl.inference.jumps.births import Conditional
+from ppl.inference.jumps.ledger import SOURCE, Ledger
+from ppl.inference.jumps.linear import Linear
+from ppl.inference.jumps.move import Stage
+from ppl.inference.jumps.structure import Index, Structure, localised
+
+_MOST_LABELS = 200
+
+
+class Redraws:
+    """What a jump of these controls can redraw. No two of the parts share a term, so their order is free."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        controls: Sequence[Latent],
+        labels: Sequence[Latent] = (),
+        keep: Sequence[Latent] = (),
+    ) -> None:
+        self.structure = structure
+        affected = structure.affected(controls)
+        excluded = [*structure.controls, *keep]
+        while True:
+            self._choose(affected, labels, excluded)
+            # What is born earlier must not depend on what is drawn later.
+            parents = structure.parents([v for v in affected if v not in self.latents])
+            if not (early := [v for v in self.latents if v.array in parents]):
+                break
+            excluded += early
+
+    @property
+    def latents(self) -> list[Latent]:
+        return [*self.labels, *(self.linear.latents if self.linear else ()), *self.conjugate]
+
+    def _choose(self, affected: Sequence[Latent], labels: Sequence[Latent], excluded: Sequence[Latent]) -> None:
+        structure = self.structure
+        self.labels: dict[Latent, tuple[Index, list[Term]]] = {}
+        self.conjugate: dict[Latent, Conditional] = {}
+        self.linear: Linear | None = None
+
+        def free(latents: Sequence[Latent]) -> list[Latent]:
+            taken = structure.neighbours(self.latents)
+            return [v for v in latents if v not in excluded and v not in taken]
+
+        for latent in labels:
+            if free([latent]) and (found := _own_terms(structure, latent)):
+                self.labels[latent] = found
+        companions = [v for v in structure.neighbours(affected) if v not in affected]
+        self.linear = Linear.among(structure, free(affected), free(companions))
+        for latent in sorted(affected, key=lambda v: -v.array.size):
+            if free([latent]) and (conditional := Conditional.of(structure, latent)):
+                self.conjugate[latent] = conditional
+
+    def stages(self, ledger: Ledger) -> list[Stage]:
+        found = [_labels(ledger, latent, *own) for latent, own in self.labels.items()]
+        if self.linear:
+            code = Code()
+            total = self.linear.build(code).draw(code, ledger.forced, lambda x: ledger.cell(SOURCE, x))
+            found.append(Stage(self.linear.latents, code.block, total, "the Gaussian conditional"))
+        for latent, conditional in self.conjugate.items():
+            code = Code()
+            total = code.let(0.0)
+            for site in latent.sites:
+                with code.inside(site.scope):
+                    ledger.births(total).propose(code, site, conditional)
+            how = f"the {conditional.distribution.name} conditional"
+            found.append(Stage((latent,), ledger.with_prelude(code), total, how))
+        return found
+
+
+def _own_terms(structure: Structure, latent: Latent) -> tuple[Index, list[Term]] | None:
+    """The terms of one label, if labels are independent given the rest."""
+    array, terms = latent.array, structure.terms_on([latent])
+    always = len(latent.slots) == array.size and all(is_static(s.scope) and not s.value.rank for s in latent.sites)
+    if not always or count_of(array) > _MOST_LABELS or structure.is_hidden(terms, [array]):
+        return None
+    at = tuple(var("label", 0, n) for n in array.shape)
+    own = [term for term in [localised(term, [array], at) for term in terms] if term]
+    return (at, own) if len(own) == len(terms) else None
+
+
+def _labels(ledger: Ledger, latent: Latent, at: Index, terms: list[Term]) -> Stage:
+    code, array = Code(), latent.array
+    low, count, z = int(array.bounds[0]), count_of(array), array[at]
+    total, logs, weights = code.let(0.0), Array("logs", (count,)), Array("weights", (count,))
+    with code.inside(tuple(Loop(v, ZERO, const(n)) for v, n in zip(at, array.shape, strict=True))):
+        with code.loop(count) as k:
+            value, density = low + k, code.let(0.0)
+            add_terms(code, density, [term.map(lambda e: substitute(e, {z: value})) for term in terms])
+            code.set(logs[k], or_impossible(density))
+        j = var("j", 0, count)
+        top = code.let(reduce("max", j, 0, count, logs[j]))
+        with code.loop(count) as k:
+            code.set(weights[k], exp(logs[k] - top))
+        chosen = code.let(to_int(ledger.cell(SOURCE, z)) - low, Kind.INT)
+        with code.when(~ledger.forced):
+            code.set(chosen, code.call("discrete.pick", start_of(weights, writes=False), count))
+        code.set(z, low + clip(chosen, 0, count - 1))
+        code.add(total, logs[z - low] - top - log(sum_over(count, lambda k: weights[k])))
+    return Stage((latent,), ledger.with_prelude(code), total, "the exact conditional")
