@@ -4,90 +4,15 @@ Each term of the result is computed in the same loop as its gradient. An adjoint
 condition under which it counts, so the side of a branch that is not taken cannot contribute a NaN.
 """
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 from ppl.compiler.staging import RoutineCall, stage
 from ppl.graph.code import Address, Block, Call, Code, For, If, Loop, Statement, Store, operands, statements, written
-from ppl.graph.expr import REDUCTIONS, TRUE, Array, Expr, Kind, apply, const, in_order, reduce, rename_bound, walk
-from ppl.graph.scalar import (
-    cos,
-    digamma,
-    exp,
-    expit,
-    floor,
-    lgamma,
-    log,
-    log1p,
-    log_beta,
-    mul0,
-    select,
-    sin,
-    sum_over,
-    total,
-)
-
-
-def _by_differences(e: Expr, position: int, scale: Expr | None = None) -> Expr:
-    """For shape parameters of the incomplete gamma and beta functions, which have no simple derivative."""
-    step = 1e-5 * (e.args[position] if scale is None else scale)
-    ends = [apply(e.op, *[a + sign * step if n == position else a for n, a in enumerate(e.args)]) for sign in (1, -1)]
-    return (ends[0] - ends[1]) / (2 * step)
-
-
-def _gamma_density(e: Expr, a: Expr, x: Expr) -> Expr:
-    return exp(mul0(a - 1, log(x)) - x - lgamma(a) - e)
-
-
-def _beta_density(e: Expr, a: Expr, b: Expr, x: Expr) -> Expr:
-    return exp(mul0(a - 1, log(x)) + mul0(b - 1, log1p(-x)) - log_beta(a, b) - e)
-
-
-# The adjoint of each operand, from the result's adjoint g, the result e, and the operands.
-RULES: dict[str, Callable[..., tuple[Expr, ...]]] = {
-    "add": lambda g, e, a, b: (g, g),
-    "sub": lambda g, e, a, b: (g, -g),
-    "neg": lambda g, e, a: (-g,),
-    "mul": lambda g, e, a, b: (g * b, g * a),
-    "mul0": lambda g, e, a, b: (g * b, g * a),
-    "div": lambda g, e, a, b: (g / b, -(g / b) * e),
-    "mod": lambda g, e, a, b: (g, -g * floor(a / b)),
-    "pow": lambda g, e, a, b: (g * mul0(b, a ** (b - 1)), g * mul0(e, log(a))),
-    "abs": lambda g, e, a: (select(a < 0, -g, select(a > 0, g, 0.0)),),
-    "minimum": lambda g, e, a, b: (g, g),
-    "maximum": lambda g, e, a, b: (g, g),
-    "select": lambda g, e, c, a, b: (g, g, g),
-    "exp": lambda g, e, a: (g * e,),
-    "expm1": lambda g, e, a: (g * exp(a),),
-    "log": lambda g, e, a: (g / a,),
-    "log1p": lambda g, e, a: (g / (1 + a),),
-    "sqrt": lambda g, e, a: (g * (0.5 / e),),
-    "sin": lambda g, e, a: (g * cos(a),),
-    "cos": lambda g, e, a: (-g * sin(a),),
-    "tan": lambda g, e, a: (g * (1 + e**2),),
-    "tanh": lambda g, e, a: (g * (1 - e**2),),
-    "atan2": lambda g, e, a, b: (g * b / (a**2 + b**2), -g * a / (a**2 + b**2)),
-    "softplus": lambda g, e, a: (g * expit(a),),
-    "expit": lambda g, e, a: (g * (e * expit(-a)),),
-    "lgamma": lambda g, e, a: (g * digamma(a),),
-    "log_ndtr": lambda g, e, a: (g * exp(-0.5 * a**2 - 0.5 * math.log(2 * math.pi) - e),),
-    "log_i0": lambda g, e, a: (g * apply("bessel_ratio", a),),
-    "log_gammainc": lambda g, e, a, x: (g * _by_differences(e, 0), g * _gamma_density(e, a, x)),
-    "log_gammaincc": lambda g, e, a, x: (g * _by_differences(e, 0), -g * _gamma_density(e, a, x)),
-    "log_betainc": lambda g, e, *a: (g * _by_differences(e, 0), g * _by_differences(e, 1), g * _beta_density(e, *a)),
-    "log_vonmises_cdf": lambda g, e, *a: tuple(
-        g * _by_differences(e, n, a[1] if n == 1 else const(0.1)) for n in range(3)
-    ),
-}
-# When each operand counts.
-_GUARDS: dict[str, Callable[..., tuple[Expr, ...]]] = {
-    "select": lambda c, a, b: (TRUE, c, ~c),
-    "mul0": lambda a, b: (TRUE, a.ne(0)),
-    "minimum": lambda a, b: (a <= b, ~(a <= b)),
-    "maximum": lambda a, b: (a >= b, ~(a >= b)),
-}
+from ppl.graph.derivatives import GUARDS, RULES
+from ppl.graph.expr import REDUCTIONS, TRUE, Array, Expr, Kind, const, in_order, reduce, rename_bound, walk
+from ppl.graph.scalar import select, sum_over, total
 
 
 def _reduction_partial(e: Expr) -> tuple[Expr, Expr]:
@@ -135,7 +60,7 @@ class _Reverser:
                     self.propagate(inner.args[2], g * partial, when & counts)
             else:
                 values = RULES[e.op](g, stored if e is root and stored is not None else e, *e.args)
-                guards = _GUARDS[e.op](*e.args) if e.op in _GUARDS else (TRUE,) * len(values)
+                guards = GUARDS[e.op](*e.args) if e.op in GUARDS else (TRUE,) * len(values)
                 for arg, value, counts in zip(e.args, values, guards, strict=True):
                     arriving[arg][when & counts].append(value)
 

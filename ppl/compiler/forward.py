@@ -21,13 +21,16 @@ def within_bounds(array: Array, value: Expr) -> Expr:
     if array.kind is not Kind.REAL:
         return clip(value, int(low), int(high))
     low = _SMALLEST if 0 < low < _SMALLEST else low
-    return value if (low, high) == (-math.inf, math.inf) else clip(value, low, high)
+    if (low, high) == (-math.inf, math.inf):
+        return value
+    return clip(value, max(low, -1 / _SMALLEST), min(high, 1 / _SMALLEST))
 
 
 def store_draw(code: Code, site: Site, value: object) -> None:
     with code.elements(site.value.shape) as index:
         drawn = value if isinstance(value, Expr) else value.at(*index)  # type: ignore[attr-defined]
-        code.set(site.value.at(*index), within_bounds(site.array, drawn))
+        # A formula's own bounds ignore rounding, and would simplify the clip away.
+        code.set(site.value.at(*index), within_bounds(site.array, code.let(drawn)))
 
 
 def draw_site(code: Code, site: Site) -> None:

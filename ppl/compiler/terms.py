@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppl.graph.code import Block, Code, Scope, Store, is_static, loops_in, map_scope, nest, scope_expressions
 from ppl.graph.evaluate import Instances
-from ppl.graph.expr import TRUE, Array, Expr, const
+from ppl.graph.expr import TRUE, Array, Expr, const, in_order
 from ppl.graph.model import Define, Factor, Graph, Require, Site
 from ppl.graph.scalar import INF, maximum, select, total
-from ppl.graph.simplify import conjuncts
+from ppl.graph.simplify import conjuncts, summands
 
 Source = Site | Factor | Require
 
@@ -56,12 +56,9 @@ def terms_of(statements: Iterable[object]) -> list[Term]:
     return terms
 
 
-def _signed_parts(e: Expr, scale: int = 1) -> Iterator[Expr]:
-    if e.op in ("add", "sub", "neg"):
-        for position, arg in enumerate(e.args):
-            yield from _signed_parts(arg, -scale if e.op == "neg" or (e.op == "sub" and position) else scale)
-    else:
-        yield scale * e
+def _signed_parts(e: Expr) -> list[Expr]:
+    counts = summands(e)
+    return [counts[part] * part for part in in_order(counts)]
 
 
 def _multiplicity(scope: Scope) -> Expr | None:

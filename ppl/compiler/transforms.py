@@ -13,7 +13,7 @@ from ppl.graph.code import Code
 from ppl.graph.distribution import Support
 from ppl.graph.expr import Expr, const
 from ppl.graph.functions import cholesky, matmul, transpose
-from ppl.graph.scalar import clip, exp, expit, log, log1p, maximum, select, softplus, sqrt, sum_over, tanh
+from ppl.graph.scalar import clip, exp, expit, log, log1p, maximum, may_be_infinite, select, softplus, sqrt, sum_over, tanh
 from ppl.graph.tensor import Tensor
 
 _FURTHEST = 700.0  # a value that has underflowed onto its bound goes back to this far out
@@ -28,21 +28,8 @@ class Mapped:
 
 
 def _by_bounds(low: Expr, high: Expr, free: Expr, above: Expr, below: Expr, between: Expr) -> Expr:
-    def infinite(end: Expr, value: float) -> Expr:
-        # A bound that depends on latents is taken to be finite unless it is built from an infinity.
-        may = end.static or any(part.static and math.isinf(part.low + part.high) for part in _leaves(end))
-        return end.eq(value) if may else const(False)
-
-    no_low, no_high = infinite(low, -math.inf), infinite(high, math.inf)
+    no_low, no_high = (end.eq(side) & may_be_infinite(end) for end, side in ((low, -math.inf), (high, math.inf)))
     return select(no_low, select(no_high, free, below), select(no_high, above, between))
-
-
-def _leaves(e: Expr) -> list[Expr]:
-    return (
-        [leaf for a in e.args[e.op == "select" :] for leaf in _leaves(a)]
-        if e.op in ("select", "minimum", "maximum")
-        else [e]
-    )
 
 
 def to_interval(u: Expr, low: Expr, high: Expr) -> Mapped:

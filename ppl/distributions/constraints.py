@@ -38,6 +38,7 @@ nonnegative = _each("zero or more", lambda x: x >= 0)
 probability = _each("between 0 and 1", lambda x: x >= 0, lambda x: x <= 1)
 chance = _each("above 0 and at most 1", lambda x: x > 0, lambda x: x <= 1)
 integer = _each("a whole number", _whole)
+whole_or_infinite = _each("a whole number", _whole, finite_data=False)
 count = _each("a whole number, zero or more", _whole, lambda x: x >= 0)
 
 

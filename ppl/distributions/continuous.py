@@ -23,6 +23,7 @@ from ppl.graph.scalar import (
     log_gammainc,
     log_gammaincc,
     log_ndtr,
+    log_rising,
     logit,
     mul0,
     select,
@@ -30,6 +31,7 @@ from ppl.graph.scalar import (
     sqrt,
     tan,
 )
+from ppl.graph.tensor import Tensor
 
 LOG_2, LOG_PI, LOG_2PI = math.log(2), math.log(math.pi), math.log(2 * math.pi)
 SPREAD = (Parameter("sd", positive), Parameter("var", positive), Parameter("prec", positive))
@@ -43,6 +45,12 @@ def uniform(code: Code) -> Expr:
 
 def gamma(code: Code, shape: Operand) -> Expr:
     return code.call("random.gamma", shape)
+
+
+def _off_edge(x: Expr, edge: int, shape: Expr) -> Condition:
+    """At an end of its support, a power of x is zero or infinite unless the shape is exactly 1."""
+    holds = (x > 0 if edge == 0 else x < 1) | (shape.eq(1) if shape.static else False)
+    return Condition((), holds, f"its density at exactly {edge} is zero or infinite")
 
 
 class Normal(Distribution):
@@ -121,11 +129,13 @@ class StudentT(_LocationScale):
 
     def standard_density(self, z: Expr) -> Expr:
         df = self["df"]
-        return lgamma((df + 1) / 2) - lgamma(df / 2) - 0.5 * (log(df) + LOG_PI) - (df + 1) / 2 * log1p(z**2 / df)
+        return log_rising(df / 2, 0.5) - 0.5 * (log(df) + LOG_PI) - (df + 1) / 2 * log1p(z**2 / df)
 
     def standard_cdf(self, z: Expr) -> Expr:
         df = self["df"]
-        tail = log_betainc(df / 2, 0.5, df / (df + z**2)) - LOG_2
+        near = abs(z) < 1  # there the mass between -z and z keeps more digits than the mass outside
+        mass = log_betainc(select(near, 0.5, df / 2), select(near, df / 2, 0.5), select(near, z**2, df) / (df + z**2))
+        tail = select(near, log1mexp(mass), mass) - LOG_2
         centre = log(0.5 + z * exp(self.standard_density(const(0.0))))  # the tail's formula has no gradient at 0
         return select(abs(z) < 1e-5, centre, select(z < 0, tail, log1mexp(tail)))
 
@@ -138,7 +148,8 @@ class Cauchy(_LocationScale):
         return -LOG_PI - log1p(z**2)
 
     def standard_cdf(self, z: Expr) -> Expr:
-        return log(atan2(1.0, -z)) - LOG_PI
+        tail = atan2(1.0, abs(z)) / math.pi
+        return select(z > 1, log1p(-tail), log(atan2(1.0, -z)) - LOG_PI)
 
     def standard_draw(self, code: Code) -> Expr:
         return tan(math.pi * (uniform(code) - 0.5))
@@ -213,7 +224,8 @@ class _Half(Distribution):
         return LOG_2 + self.whole().log_density(x)
 
     def cdf_inside(self, x: Expr) -> Expr:
-        return log1mexp(self.sf_inside(x))
+        flat = log(x) + self.log_density(const(0.0))  # so near zero, the other tail has no digits left for this one
+        return select(flat < -12, flat, log1mexp(self.sf_inside(x)))
 
     def sf_inside(self, x: Expr) -> Expr:
         return LOG_2 + self.whole().sf_inside(x)
@@ -271,6 +283,10 @@ class Gamma(Distribution):
     def support(self) -> Support:
         return POSITIVE
 
+    def membership(self, x: Tensor) -> Iterator[Condition]:
+        yield from super().membership(x)
+        yield _off_edge(x.body, 0, self.shape_and_rate()[0])
+
     def log_density(self, x: Expr) -> Expr:
         shape, rate = self.shape_and_rate()
         return shape * log(rate) - lgamma(shape) + mul0(shape - 1, log(x)) - rate * x
@@ -320,6 +336,10 @@ class Weibull(Distribution):
 
     def support(self) -> Support:
         return POSITIVE
+
+    def membership(self, x: Tensor) -> Iterator[Condition]:
+        yield from super().membership(x)
+        yield _off_edge(x.body, 0, self["shape"])
 
     def log_density(self, x: Expr) -> Expr:
         shape = self["shape"]
@@ -385,6 +405,10 @@ class Beta(Distribution):
 
     def support(self) -> Support:
         return UNIT
+
+    def membership(self, x: Tensor) -> Iterator[Condition]:
+        yield from super().membership(x)
+        yield from (_off_edge(x.body, 0, self["a"]), _off_edge(x.body, 1, self["b"]))
 
     def log_density(self, x: Expr) -> Expr:
         return mul0(self["a"] - 1, log(x)) + mul0(self["b"] - 1, log1p(-x)) - log_beta(self["a"], self["b"])

@@ -108,36 +108,37 @@ class _Bounded(_Wrapper):
         )
         return replace(base, lower=lower, upper=upper, excludes_lower=base.excludes_lower and lower is base.lower)
 
-    def just_below(self, x: Expr) -> Expr:
-        return -floor(-x) - 1 if self.base.support().integer else x
-
 
 class Truncated(_Bounded):
-    def log_mass(self, lower: Expr, upper: Expr) -> Expr:
-        """log P(lower <= X <= upper), from whichever tail is the smaller."""
-        base, below = self.base, self.just_below(lower)
+    def log_mass(self, below: Expr, upper: Expr) -> Expr:
+        """log P(below < X <= upper), from whichever tail is the smaller."""
+        base = self.base
         if not base.proper:
             if self.support().lower.high > -math.inf and self.support().upper.low < math.inf:
                 raise Error(f"{base.name} between two bounds is Uniform(lower, upper)")
             return const(0.0)
-        if lower.high == -math.inf or upper.low == math.inf:
-            return base.log_cdf(upper) if lower.high == -math.inf else base.log_sf(below)
+        if below.high == -math.inf or upper.low == math.inf:
+            return base.log_cdf(upper) if below.high == -math.inf else base.log_sf(below)
         left = base.log_cdf(upper) + log1mexp(base.log_cdf(below) - base.log_cdf(upper))
         right = base.log_sf(below) + log1mexp(base.log_sf(upper) - base.log_sf(below))
         return select(base.log_cdf(below) < -LOG_2, left, right)
 
     @property
+    def below(self) -> Expr:
+        return self["lower"] if self["lower"].high == -math.inf else self.base.just_below(self["lower"])
+
+    @property
     def log_total(self) -> Expr:
-        return self.log_mass(self["lower"], self["upper"])
+        return self.log_mass(self.below, self["upper"])
 
     def log_density(self, x: Expr) -> Expr:
         return self.base.log_density(x) - self.log_total
 
     def cdf_inside(self, x: Expr) -> Expr:
-        return self.log_mass(self["lower"], x) - self.log_total
+        return self.log_mass(self.below, x) - self.log_total
 
     def sf_inside(self, x: Expr) -> Expr:
-        return self.log_mass(x + 1 if self.support().integer else x, self["upper"]) - self.log_total
+        return self.log_mass(x, self["upper"]) - self.log_total
 
     def draw(self, code: Code) -> Expr:
         support, base = self.support(), self.base
@@ -186,10 +187,14 @@ def invert(code: Code, dist: Distribution, support: Support) -> Expr:
 
 
 class Censored(_Bounded):
+    def support(self) -> Support:
+        support = super().support()
+        return replace(support, atoms=not support.integer)
+
     def log_density(self, x: Expr) -> Expr:
         density = self.base.log_density(x)
         if self["upper"].low < math.inf:
-            density = select(x >= self["upper"], self.base.log_sf(self.just_below(self["upper"])), density)
+            density = select(x >= self["upper"], self.base.log_sf(self.base.just_below(self["upper"])), density)
         if self["lower"].high > -math.inf:
             density = select(x <= self["lower"], self.base.log_cdf(self["lower"]), density)
         return density
@@ -200,6 +205,8 @@ class Censored(_Bounded):
         yield Condition(
             (), bounds[0] < bounds[1], "the lower bound of Censored, {}, must be below its upper, {}", bounds
         )
+        for bound in bounds if self.base.support().integer else ():
+            yield from must.whole_or_infinite("a bound of a censored count", Tensor.scalar(bound))
 
     def cdf_inside(self, x: Expr) -> Expr:
         return self.base.log_cdf(x)
@@ -217,7 +224,7 @@ class Ordered(_Wrapper):
         if extra or named:
             raise Error("Ordered takes one distribution", hint="The form is x[:K] ~ Ordered(D).")
         super().__init__()
-        if base.support().integer or isinstance(base, Censored):
+        if base.support().integer or base.support().atoms:
             raise Error("Ordered needs a continuous distribution")
         if base.batch_shape and not is_one(base.batch_shape[-1]):
             hint = "For elements with different distributions, use `require x[0] < x[1]`."
@@ -280,6 +287,9 @@ class Mixture(Distribution):
             raise Error(
                 "the components of a Mixture must be proper, and all discrete or all continuous, with one shape"
             )
+        if any(part.support().atoms for part in self.parts):
+            hint = "Censor the mixture as a whole: Censored(Mixture(w, [D1, D2]), ...)."
+            raise Error("a component of a Mixture cannot have atoms", hint=hint)
 
     @property
     def count(self) -> Expr:

@@ -18,10 +18,10 @@ from ppl.graph.scalar import (
     log,
     log1mexp,
     log1p,
-    log_beta,
     log_betainc,
     log_gammainc,
     log_gammaincc,
+    log_rising,
     logit,
     minimum,
     mul0,
@@ -110,7 +110,7 @@ class BetaBinomial(Distribution):
 
     def log_density(self, x: Expr) -> Expr:
         n, a, b = self["n"], self["a"], self["b"]
-        return log_choose(n, x) + log_beta(x + a, n - x + b) - log_beta(a, b)
+        return log_choose(n, x) + log_rising(a, x) + log_rising(b, n - x) - log_rising(a + b, n)
 
     def draw(self, code: Code) -> Expr:
         p = expit(code.call("random.log_gamma", self["a"]) - code.call("random.log_gamma", self["b"]))
@@ -169,7 +169,7 @@ class NegativeBinomial(Distribution):
 
     def log_density(self, x: Expr) -> Expr:
         n = self["n"]
-        ways = lgamma(x + n) - lgamma(n) - lgamma(x + 1)
+        ways = log_rising(n, x) - lgamma(x + 1)
         if "p" in self:
             return ways + n * log(self["p"]) + mul0(x, log1p(-self["p"]))
         return ways + mul0(x, log(self["mean"])) - x * log(n) - (n + x) * log1p(self["mean"] / n)

@@ -10,7 +10,7 @@ from ppl.graph.code import Code
 from ppl.graph.distribution import Condition, Distribution, Parameter, Support
 from ppl.graph.expr import ONE, ZERO, Array, Expr, Kind, const
 from ppl.graph.functions import cholesky, inv, logsumexp, matmul, spd_inv, spd_logdet, square, transpose
-from ppl.graph.scalar import clip, exp, lgamma, log, log1p, log_beta, mul0, select, sqrt, sum_over, to_int
+from ppl.graph.scalar import clip, exp, lgamma, log, log1p, log_beta, log_rising, mul0, select, sqrt, sum_over, to_int
 from ppl.graph.tensor import Shape, Tensor, elementwise, is_one, same_extent, show
 
 MATRIX_SCALE = Parameter("scale", must.positive_definite, 2)
@@ -87,7 +87,7 @@ class MvStudentT(_Elliptical):
 
     def log_density(self, x: Tensor) -> Expr:
         df, n, scale = self["df"], x.shape[0], self.params["scale"]
-        constant = lgamma((df + n) / 2) - lgamma(df / 2) - 0.5 * n * (log(df) + LOG_PI) - 0.5 * spd_logdet(scale)
+        constant = log_rising(df / 2, n / 2) - 0.5 * n * (log(df) + LOG_PI) - 0.5 * spd_logdet(scale)
         return constant - (df + n) / 2 * log1p(quadratic_form(spd_inv(scale), self.centred(x)) / df)
 
     def draw(self, code: Code) -> Tensor:
@@ -107,6 +107,9 @@ class Dirichlet(Distribution):
 
     def membership(self, x: Tensor) -> Iterator[Condition]:
         yield from super().membership(x)
+        alpha = self.params["alpha"].at(*x.axes)
+        holds = (x.body > 0) | (alpha.eq(1) if alpha.static else False)
+        yield Condition(x.loops, holds, "its density is zero or infinite where an element is exactly 0")
         yield must.sums_to_one("its elements", x)
 
     def log_density(self, x: Tensor) -> Expr:

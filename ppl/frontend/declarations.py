@@ -32,7 +32,7 @@ class Declarations:
             raise Error(f"{name} is defined twice", hint="Declare a size before the arrays that use it.")
         raw = self._find(name, dims, default)
         if type_name == "label":
-            values, labels = to_labels(name, raw)
+            values, labels = self._labels(name, raw, count)
         else:
             values = to_numbers(name, raw, whole=type_name == "int")
         if not dims and values.shape == (1,):
@@ -52,6 +52,22 @@ class Declarations:
             if count is not None:
                 self._size(name, str(count), len(labels), "distinct labels")
             builder.declare_labels(variable, str(count or name + "_label"), labels)
+
+    def _labels(self, name: str, raw: Any, count: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Inputs that are `of` one size, such as the home and the away team, share the union of their labels."""
+        codes, labels = to_labels(name, raw)
+        names = [str(node.children[0]) for node in self.nodes if count is not None and node.children[3] == count]
+        others = {
+            other: to_labels(other, self.data[other])[1] for other in names if other != name and other in self.data
+        }
+        for other, theirs in others.items():
+            if len(labels) and len(theirs) and (labels.dtype.kind == "U") != (theirs.dtype.kind == "U"):
+                raise Error(f"{name} and {other} are both labels of {count}, but only one of them is text")
+        if not (found := [each for each in (labels, *others.values()) if len(each)]):
+            return codes, labels
+        shared, present = np.unique(np.concatenate(found)), ~np.isnan(codes)
+        codes[present] = np.searchsorted(shared, labels.astype(shared.dtype))[codes[present].astype(int)]
+        return codes, shared
 
     def _find(self, name: str, dims: list[Any], default: Any) -> Any:
         if name in self.data:

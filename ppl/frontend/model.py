@@ -1,5 +1,6 @@
 """What both front ends give: a model that awaits its data."""
 
+import html
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,9 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<ppl model {self.name}>"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.source or repr(self))}</pre>"
 
 
 def bind(model: Model, data: Mapping[str, Any], options: Options | None = None) -> Graph:

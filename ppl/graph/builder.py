@@ -300,4 +300,7 @@ class Builder(Context):
                     f"given= names {name}, which is not a latent of this model", hint=did_you_mean(name, latents)
                 )
         with located(self.span):
-            return definitions.finish(self.statements, self.variables, self.data, self.labels)
+            graph = definitions.finish(self.statements, self.variables, self.data, self.labels)
+        graph.labelled = {array.name: size for array, size in self.size_of_labels.items()}
+        graph.data_dims = {name: definitions.dims_of(self.variables[name], self.labels) for name in self.data}
+        return graph

@@ -237,18 +237,23 @@ def _defined(v: Variable, marks: Any, scope: Scope, index: tuple[Expr, ...], spa
     return Check(scope, marks[v][index].eq(1), _template(v) + " is read where it is not defined", index, span, hint)
 
 
-def _output(v: Variable, coverage: _Coverage | None, labels: dict[str, Any]) -> Output:
+def dims_of(v: Variable, labels: dict[str, Any]) -> tuple[str | None, ...]:
     assert v.shape is not None
     dims = [n.attr.name if n.op == "load" and n.known and not n.args else None for n in v.shape]
     for axis, size in v.label_axes.items():
         dims[axis] = size if v.sizes[axis] == len(labels[size]) else dims[axis]
+    return tuple(dims)
+
+
+def _output(v: Variable, coverage: _Coverage | None, labels: dict[str, Any]) -> Output:
+    assert v.shape is not None
     pieces = v.pieces
     if v.data is not None:
         whole = Tensor.build(v.shape, lambda *index: v.element(index))
         pieces = [Piece(whole.loops, whole.axes, whole.body)]
     varying = not all(n.known for n in v.shape) if coverage is None else v.data is None and not coverage.sure.all()
     constant = v.alias.numpy() if v.alias and v.alias.constant else None
-    return Output(v.name, v.sizes, max(p.value.kind for p in pieces), pieces, tuple(dims), varying, constant)
+    return Output(v.name, v.sizes, max(p.value.kind for p in pieces), pieces, dims_of(v, labels), varying, constant)
 
 
 def _latents(

@@ -14,7 +14,7 @@ from ppl.graph import context
 from ppl.graph.code import Code, Loop
 from ppl.graph.expr import TRUE, Expr, Kind, Operand, const
 from ppl.graph.intervals import BELOW_ONE, LARGEST_INT, TINY, Interval
-from ppl.graph.scalar import INF, all_of, floor, log1mexp, logsumexp, select, to_int
+from ppl.graph.scalar import INF, all_of, floor, log1mexp, logsumexp, minimum, select, to_int
 from ppl.graph.simplify import every
 from ppl.graph.tensor import Shape, Tensor, as_tensor, broadcast_shapes, show
 
@@ -50,13 +50,16 @@ class Support:
     integer: bool = False
     form: str = "box"
     excludes_lower: bool = False
+    atoms: bool = False  # a continuous family that gives some single values a probability
 
     @property
     def bounds(self) -> Interval:
-        """Where a latent's elements lie whatever the parameters; a continuous one never sits on 0 or 1."""
+        """Where a latent's elements lie whatever the parameters; one with a density never sits on 0 or 1."""
         low, high = self.lower.low, self.upper.high
         if self.integer:
             return float(np.ceil(max(low, -LARGEST_INT))), float(np.floor(min(high, LARGEST_INT)))
+        if self.atoms:
+            return low, high
         return low or TINY, BELOW_ONE if high == 1 and self.form == "box" else high
 
     def conditions(self, x: Tensor) -> Iterator[Condition]:
@@ -186,7 +189,7 @@ class Distribution:
     def cdf_inside(self, x: Expr) -> Expr:
         """log P(X <= x), for x strictly inside the support."""
         support = self.support()
-        if not support.integer or support.upper.high > 1e7 or self.event_shape:
+        if not support.integer or support.upper.high - support.lower.low > 1e7 or self.event_shape:
             raise Error(f"{self.name} has no distribution function, so it cannot be truncated or censored")
         return self._log_sum(to_int(support.lower), x + 1)
 
@@ -204,9 +207,16 @@ class Distribution:
             k.var, k.start, k.stop, select((k.var >= start) & (k.var < stop), self.log_density(k.var), -INF)
         )
 
+    def just_below(self, x: Expr) -> Expr:
+        """A point at which the distribution function gives P(X < x)."""
+        support = self.support()
+        if support.integer:
+            return -floor(-x) - 1
+        return minimum(x * (1 - 2.0**-52), x * (1 + 2.0**-52)) - 1e-300 if support.atoms else x
+
     def _tail(self, x: Operand, inside: Callable[[Expr], Expr], below: Operand, above: Operand) -> Expr:
         x, support = const(x), self.support()
-        before = x < support.lower if support.integer else x <= support.lower
+        before = x < support.lower if support.integer or support.atoms else x <= support.lower
         if before is TRUE or (x >= support.upper) is TRUE:
             return const(below if before is TRUE else above)
         return select(

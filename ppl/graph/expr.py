@@ -64,6 +64,10 @@ class Array:
         return load(self, index if isinstance(index, tuple) else (index,))
 
 
+def _overflows(bounds: Interval) -> bool:
+    return max(-bounds[0], bounds[1]) > 2.0**62
+
+
 class Expr:
     """One node.
 
@@ -79,18 +83,22 @@ class Expr:
     | any key of `NUMERIC` | operands | |
     """
 
-    __slots__ = ("__weakref__", "args", "attr", "free", "high", "kind", "low", "op", "reads", "serial", "static")
+    __slots__ = (
+        "__weakref__", "args", "attr", "depth", "free", "high", "kind", "low", "op", "reads", "serial", "static",
+    )  # fmt: skip
     __array_ufunc__ = None
 
     def __init__(self, op: str, args: tuple[Expr, ...], attr: Any, kind: Kind, bounds: Interval) -> None:
         self.op, self.args, self.attr, self.kind = op, args, attr, kind
-        if kind is Kind.INT and max(-bounds[0], bounds[1]) > 2.0**62:
+        if kind is Kind.INT and _overflows(bounds):
             bounds = ANYTHING  # it may wrap around
         self.low, self.high = bounds
         self.serial = next(_serials)
         free: frozenset[Expr] = frozenset()
         reads: frozenset[Array] = frozenset([attr] if op == "load" else ())
+        self.depth: int = 0
         for arg in args:
+            self.depth = max(self.depth, arg.depth + 1)
             inner = arg.free.difference(attr) if op in BINDERS and arg is args[-1] else arg.free
             free = free | inner if free and inner else free or inner
             reads = reads | arg.reads if reads and arg.reads else reads or arg.reads
@@ -229,6 +237,8 @@ def plain(op: str, *args: Expr) -> Expr:
     bounds = rule(*[a.bounds for a in args]) if rule else ANYTHING
     if op == "mod" and kind is Kind.INT and args[1].low > 0:
         bounds = (0.0, args[1].high - 1)
+    if op in ("add", "sub", "mul") and _overflows(bounds) and all(math.isfinite(a.high - a.low) for a in args):
+        kind = Kind.REAL  # a product of large counts is rounded, and does not wrap around
     return node(op, args, None, kind, bounds)
 
 
@@ -248,6 +258,8 @@ def reduce(op: str, variable: Expr, start: Operand, stop: Operand, body: Operand
             return body
     bounds = intervals.of_reduction(op, body.bounds, count)
     whole = body.kind is not Kind.REAL and (op in ("sum", "prod") or count[0] >= 1)
+    if _overflows(bounds) and (op == "prod" or math.isfinite(bounds[1] - bounds[0])):
+        whole = False
     return node(op, (start, stop, body), (variable,), Kind.INT if whole else Kind.REAL, bounds)
 
 

@@ -117,6 +117,8 @@ class Graph:
     labels: dict[str, np.ndarray]  # by name of the size
     marks: list[Array]  # scratch for the checks: which elements are defined so far
     inputs: tuple[Array, ...] = ()  # a method's own arrays, after the latents in the state: a temperature, say
+    labelled: dict[str, str] = field(default_factory=dict)  # for each input of labels, the name of their size
+    data_dims: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # as `Output.dims`, for each input
 
     @property
     def state_size(self) -> int:

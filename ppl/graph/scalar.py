@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 
-from ppl.graph.expr import TRUE, ZERO, Expr, Operand, apply, const, reduce, var
+from ppl.graph.expr import TRUE, ZERO, Expr, Kind, Operand, apply, const, reduce, var, walk
 
 INF = const(math.inf)
 
@@ -46,6 +46,12 @@ def finite(x: Expr) -> Expr:
     return TRUE if math.isfinite(x.low) and math.isfinite(x.high) else abs(x) < INF
 
 
+def may_be_infinite(e: Expr) -> bool:
+    """A value that depends on latents is taken to be finite, unless it is built from an infinity."""
+    parts = walk(e, enter=lambda part: part.kind is Kind.REAL and part.op != "detach")
+    return e.static or any(part.static and part.op in ("const", "load") and finite(part) is not TRUE for part in parts)
+
+
 def logit(p: Expr) -> Expr:
     return p.args[0] if p.op == "expit" else log(p) - log1p(-p)
 
@@ -57,6 +63,12 @@ def log1mexp(x: Expr) -> Expr:
 
 def log_beta(a: Operand, b: Operand) -> Expr:
     return lgamma(a) + lgamma(b) - lgamma(const(a) + b)
+
+
+def log_rising(a: Expr, n: Operand) -> Expr:
+    """lgamma(a + n) - lgamma(a), for n >= 0. For a huge `a` those two would cancel to noise."""
+    stirling = (a - 0.5) * log1p(n / a) + n * log(a + n) - n + (1 / (a + n) - 1 / a) / 12
+    return select(a > 1e5, stirling, lgamma(a + n) - lgamma(a))
 
 
 def _shifted_exp(x: Expr, shift: Expr) -> Expr:

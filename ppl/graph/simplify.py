@@ -1,5 +1,7 @@
 """Local identities, applied as expressions are built. Each rule returns None when it has nothing to offer."""
 
+import heapq
+
 from ppl.graph.expr import (
     FALSE,
     ONE,
@@ -17,30 +19,39 @@ from ppl.graph.expr import (
     reduce,
 )
 
+_SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
+
 
 def linear(e: Expr) -> tuple[dict[Expr, int], int]:
     """An integer expression as coefficients of its atoms, and a constant."""
-    terms: dict[Expr, int] = {}
-    offset, pending = 0, [(e, 1)]
-    while pending:
-        e, scale = pending.pop()
-        if e.op == "const":
-            offset += scale * int(e.attr)
-        elif e.op in ("add", "sub"):
-            pending += [(e.args[0], scale), (e.args[1], scale if e.op == "add" else -scale)]
-        elif e.op == "neg":
-            pending.append((e.args[0], -scale))
-        elif e.op == "mul" and e.args[0].op == "const":
-            pending.append((e.args[1], scale * int(e.args[0].attr)))
+    terms = summands(e, scaled=True)
+    offset = sum(n * int(atom.attr) for atom, n in terms.items() if atom.op == "const")
+    return {atom: n for atom, n in terms.items() if n and atom.op != "const"}, offset
+
+
+def summands(e: Expr, scaled: bool = False) -> dict[Expr, int]:
+    """How many times each part occurs in a sum. With `scaled`, whole multiples of a part are counted too."""
+    counts, pending = {e: 1}, [(-e.serial, e)]
+    while pending:  # newest first, so that a shared part is opened once, after all its users
+        e = heapq.heappop(pending)[1]
+        if e.op in _SIGNS:
+            parts = list(zip(e.args, _SIGNS[e.op], strict=True))
+        elif scaled and e.op == "mul" and e.args[0].op == "const":
+            parts = [(e.args[1], int(e.args[0].attr))]
         else:
-            terms[e] = terms.get(e, 0) + scale
-    return {atom: n for atom, n in terms.items() if n}, offset
+            continue
+        count = counts.pop(e)
+        for part, sign in parts:
+            if part not in counts:
+                heapq.heappush(pending, (-part.serial, part))
+            counts[part] = counts.get(part, 0) + sign * count
+    return counts
 
 
 def _canonical(e: Expr) -> Expr:
     """One spelling for each integer sum, so that `(t + 1) - 1` is `t` and equal indices are identical."""
     terms, offset = linear(e)
-    if len(terms) > 16 or any(abs(n) >= 2**62 for n in (offset, *terms.values())):
+    if len(terms) > 16 or e.kind is Kind.REAL or any(abs(n) >= 2**62 for n in (offset, *terms.values())):
         return e
     signed = [(atom, terms[atom]) for atom in in_order(terms)] + [(ONE, offset)] * (offset != 0)
     total = None
@@ -101,6 +112,9 @@ def _div(a: Expr, b: Expr) -> Expr | None:
         return a
     if b.op == "div" and is_number(b.args[0], 1):
         return a * b.args[1]
+    for one, odds in (b.args, b.args[::-1]) if b.op == "add" else ():
+        if is_number(one, 1) and odds.op == "exp":
+            return apply("expit", odds.args[0]) if a is odds else a * apply("expit", -odds.args[0])
     return a * apply("exp", -b.args[0]) if b.op == "exp" else None
 
 
@@ -260,9 +274,14 @@ SIMPLIFIERS.update(
 
 
 def conjuncts(condition: Expr) -> list[Expr]:
-    if condition.op == "and":
-        return [part for arg in condition.args for part in conjuncts(arg)]
-    return [] if condition is TRUE else [condition]
+    found: dict[Expr, None] = {}
+    pending = [condition]
+    while pending:
+        e = pending.pop()
+        if e not in found:
+            found[e] = None
+            pending += e.args[::-1] if e.op == "and" else ()
+    return [e for e in found if e.op != "and" and e is not TRUE]
 
 
 def every(variable: Expr, start: Operand, stop: Operand, condition: Expr) -> Expr:
