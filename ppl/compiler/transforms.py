@@ -13,7 +13,20 @@ from ppl.graph.code import Code
 from ppl.graph.distribution import Support
 from ppl.graph.expr import Expr, const
 from ppl.graph.functions import cholesky, matmul, transpose
-from ppl.graph.scalar import clip, exp, expit, log, log1p, maximum, may_be_infinite, select, softplus, sqrt, sum_over, tanh
+from ppl.graph.scalar import (
+    clip,
+    exp,
+    expit,
+    log,
+    log1p,
+    maximum,
+    may_be_infinite,
+    select,
+    softplus,
+    sqrt,
+    sum_over,
+    tanh,
+)
 from ppl.graph.tensor import Tensor
 
 _FURTHEST = 700.0  # a value that has underflowed onto its bound goes back to this far out

@@ -72,6 +72,7 @@ SCALAR = [
 SPD = "[[b, c, 0], [c, 2, 0.3], [0, 0.3, 1]]"
 VECTORS = [[0.1, -1.0, 2.0], [1.5, 0.4, -0.3]]
 MATRICES = [[[2.0, 0.3, -0.2], [0.3, 1.0, 0.1], [-0.2, 0.1, 0.7]]]
+CORRELATIONS = [[[1, 0.3, -0.2], [0.3, 1, 0.5], [-0.2, 0.5, 1]]]
 COV = np.array([[1.5, 0.4, 0], [0.4, 2, 0.3], [0, 0.3, 1]])
 # As above, with a statistic of a draw, and that statistic's distribution.
 MULTIVARIATE = [
@@ -83,7 +84,7 @@ MULTIVARIATE = [
     ("Multinomial(40, [a, 0.7 - a, 0.3])", (0.2,), [[10, 5, 25], [0, 0, 40]], lambda x: x[1], stats.binom(40, 0.5)),
     (f"Wishart(a, {SPD})", (4.5, 1.5, 0.4), MATRICES, np.sum, stats.chi2(4.5, scale=COV.sum())),
     (f"InverseWishart(a, {SPD})", (4.5, 1.5, 0.4), MATRICES, np.sum, stats.invgamma(1.25, scale=COV.sum() / 2)),
-    ("LKJ(3, a)", (1.7,), [[[1, 0.3, -0.2], [0.3, 1, 0.5], [-0.2, 0.5, 1]]], lambda x: x[2, 1], stats.beta(2.2, 2.2, -1, 2)),
+    ("LKJ(3, a)", (1.7,), CORRELATIONS, lambda x: x[2, 1], stats.beta(2.2, 2.2, -1, 2)),
 ]  # fmt: skip
 FALSE_ALARM = 1e-6
 DRAWS = 20_000
