@@ -1,89 +1,29 @@
-"""The one driver of Markov chains: seeds, starting points, threads and progress.
-
-Chains advance in slices of a few hundredths of a second, so that the bar moves and Ctrl-C is heard.
-Where the slices fall changes no draw.
-"""
+"""The one driver of Markov chains: seeds, starting points, threads, progress, Ctrl-C and how long to run."""
 
 from __future__ import annotations
 
-import os
-import time
+import math
 from collections.abc import Mapping
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from functools import cached_property
 
 import numpy as np
 
-from ppl.codegen.native import aligned_zeros
 from ppl.errors import Error
-from ppl.inference.initial import Starter
-from ppl.inference.posterior import columns_of, posterior_of
+from ppl.inference.call import Prepared
+from ppl.inference.memory import check_room, reserve
+from ppl.inference.posterior import Layout
 from ppl.inference.program import Program
 from ppl.inference.progress import Progress
-from ppl.inference.settings import Settings, streams
-from ppl.inference.steps import Chain, Step
+from ppl.inference.runner import Runner, start_chain
+from ppl.inference.settings import Settings
+from ppl.inference.steps import Step, Transition
+from ppl.inference.workers import cores, interruptions, take_turns
 from ppl.results.advice import advise
 from ppl.results.posterior import Posterior
-from ppl.runtime.jit import floats, routine, run_kernel, shifted
-from ppl.runtime.vectors import Pointer, copy
 
-_SLICE_SECONDS = 0.05
-
-
-@routine("d:qppipiiii")
-def _iterate(
-    context: Pointer,
-    state: Pointer,
-    draws: Pointer,
-    size: int,
-    statistics: Pointer,
-    count: int,
-    first: int,
-    stop: int,
-    thin: int,
-) -> float:
-    for n in range(first, stop):
-        row = max(n, 0) // thin
-        run_kernel(context, shifted(statistics, row * count), floats(0), n)
-        if n >= 0 and (n + 1) % thin == 0:
-            copy(shifted(draws, row * size), state, size)
-    return 0.0
-
-
-class Runner:
-    """One chain. Its iterations are numbered from minus the warm-up."""
-
-    def __init__(
-        self, program: Program, step: Step, chain: Chain, draws: np.ndarray, statistics: np.ndarray, thin: int
-    ) -> None:
-        self.program, self.chain, self.draws, self.statistics, self.thin = program, chain, draws, statistics, thin
-        self.transition = step.start(chain)
-        self.pauses = sorted(self.transition.pauses)
-        self.n, self.end, self.pace = -chain.warmup, len(draws) * thin, 4
-
-    @property
-    def finished(self) -> bool:
-        return self.n >= self.end
-
-    def advance(self) -> Runner:
-        first, started = self.n, time.perf_counter()
-        while not self.finished and time.perf_counter() - started < _SLICE_SECONDS:
-            if self.n in self.pauses:
-                self.transition.adapt(self.n)
-            stop, before = (
-                min(self.n + self.pace, self.end, *[n for n in self.pauses if n > self.n]),
-                time.perf_counter(),
-            )
-            arrays = (self.chain.state, self.draws, self.draws.shape[1], self.statistics, self.statistics.shape[1])
-            _iterate(self.transition.context, *arrays, self.n, stop, self.thin)
-            rate = (stop - self.n) / max(time.perf_counter() - before, 1e-7)
-            self.n, self.pace = stop, int(min(max(rate * _SLICE_SECONDS / 2, 1), 8 * self.pace, 2**24))
-            self.transition.raise_failure()
-        self.program.check(self.draws[max(first, 0) // self.thin : max(self.n, 0) // self.thin])
-        return self
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+__all__ = ["Run", "cores", "run_chains", "sample", "start_chain"]
+DRAWS, WARMUP, CHAINS = 1000, 1000, 4
+_MOST_ROUNDS_OF_DRAWS = 100  # the default of max_draws, in units of draws
 
 
 def _given_starts(program: Program, init: object, chains: int) -> list[np.ndarray | None]:
@@ -102,56 +42,154 @@ def _given_starts(program: Program, init: object, chains: int) -> list[np.ndarra
     return list(starts)
 
 
-def start_chain(program: Program, seed: np.random.SeedSequence, warmup: int, given: np.ndarray | None = None) -> Chain:
-    chain = Chain(aligned_zeros(program.graph.state_size), *streams(seed), warmup)
-    Starter(program, chain, given).find()
-    return chain
+class Run:
+    """The chains of one step. With `keep=`, `states` holds the kept values and not states."""
 
+    def __init__(self, program: Program, step: Step, settings: Settings) -> None:
+        self.program, self.step, self.settings, self.call = program, step, settings, settings.call
+        self.checkpoint = self.call and self.call.checkpoint
+        self.layout = program.cached(("layout", settings.keep), lambda: Layout(program, settings.keep))
+        self.chains, self.goal = settings.chains or CHAINS, settings.draws or DRAWS
+        self.warmup = WARMUP if settings.warmup is None else settings.warmup
+        self.partial = False
+        self.remarks: list[str] = []
+        self.runners: list[Runner] = []
+        earlier = [runner.snapshot() for runner in self.call.runners] if self.call else []
+        saved = self.checkpoint.snapshots if self.checkpoint else []
+        self._make_room(max([self.goal, *[len(snapshot.statistics) for snapshot in earlier + saved]]))
+        given = _given_starts(program, settings.init, self.chains)
+        self.starts = [(seed, self.warmup, given[n]) for n, seed in enumerate(settings.seed.spawn(self.chains))]
+        for n, start in enumerate(self.starts):
+            self.runners.append(Runner(program, step, start_chain(program, *start), self.layout, settings.thin))
+            self.runners[n].record_in(self._rows[n], self._statistics[n])
+        for runner, snapshot in zip(self.runners, earlier, strict=False):
+            if not runner.fits(snapshot):
+                raise Error(f"this run of {settings.method} cannot be extended", hint="Run it again with more draws.")
+            runner.restore(snapshot)
+        if self.checkpoint:
+            self.checkpoint.resume(self.runners)
 
-def _run(runners: list[Runner], workers: int, progress: Progress) -> None:
-    def show() -> None:
-        progress.show(sum(runner.n + runner.chain.warmup for runner in runners))
+    def _make_room(self, draws: int) -> None:
+        recorded = len(self.step.statistics)
+        check_room(self.chains * draws * (self.layout.width + recorded))
+        rows, statistics = reserve((self.chains, draws, self.layout.width)), reserve((self.chains, draws, recorded))
+        statistics.fill(0)
+        self._rows, self._statistics = rows, statistics
+        for n, runner in enumerate(self.runners):
+            runner.record_in(rows[n], statistics[n])
 
-    if workers == 1:
-        while waiting := [runner for runner in runners if not runner.finished]:
-            for runner in waiting:
+    def _reach_goal(self, heard: list[float]) -> None:
+        runners, checkpoint, end = self.runners, self.checkpoint, self.goal * self.settings.thin
+        for runner in runners:
+            runner.end = end
+        with Progress(self.settings.method, self.chains * (self.warmup + end), self.settings.progress) as progress:
+
+            def advance(runner: Runner) -> bool:
                 runner.advance()
-                show()
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        pending = {pool.submit(runner.advance) for runner in runners}
-        while pending:
-            done, pending = wait(pending, return_when=FIRST_COMPLETED)
-            pending |= {pool.submit(runner.advance) for future in done if not (runner := future.result()).finished}
-            show()
+                return not runner.finished
+
+            def go_on() -> bool:
+                if progress.wanted:
+                    progress.show(sum(runner.n + self.warmup for runner in runners))
+                return not heard and not (checkpoint and checkpoint.due)
+
+            def tick() -> bool:
+                if not go_on() and not heard:
+                    checkpoint.save(runners)
+                return not heard
+
+            if self.call and self.call.executor is not None:
+                from ppl.inference.remote import run_remotely
+
+                run_remotely(self.call, runners, self.starts, tick)
+            while (waiting := [runner for runner in runners if not runner.finished]) and tick():
+                take_turns(sorted(waiting, key=lambda r: r.n), advance, self.settings.workers or cores(), go_on)
+        if checkpoint:
+            checkpoint.save(runners)
+        self.partial = not all(runner.finished for runner in runners)
+
+    def _raise_goal(self) -> bool:
+        """Whether to run on towards `target_ess`. The draws alone decide, so resuming changes nothing."""
+        target = self.settings.target_ess
+        if target is None or (ess := self.layout.watched.smallest_ess(self._rows[:, : self.goal])) >= target:
+            return False
+        most = self.settings.max_draws or _MOST_ROUNDS_OF_DRAWS * (self.settings.draws or DRAWS)
+        missed = f"The smallest ESS is {ess:.0f}, short of target_ess={target:g}"
+        if self.goal >= most:
+            self.remarks.append(f"{missed}, at max_draws={most}. Try another method, thin=, or a larger max_draws.")
+            return False
+        goal = min(math.ceil(self.goal * min(max(1.1 * target / max(ess, 1), 1.2), 4)), most)
+        if goal > self._rows.shape[1]:
+            try:
+                self._make_room(goal)
+            except Error:
+                self.remarks.append(f"{missed}, but more draws would not fit in memory. Try thin= or keep=.")
+                return False
+        self.goal = goal
+        return True
+
+    def finish(self) -> None:
+        with interruptions() as heard:
+            self._reach_goal(heard)
+            while not self.partial and self._raise_goal():
+                self._reach_goal(heard)
+        if self.call:
+            self.call.runners, self.call.goal = self.runners, self.goal
+        if self.checkpoint and self.checkpoint.failure:
+            self.remarks.append(
+                f"The checkpoint {self.checkpoint.path} is behind this result: {self.checkpoint.failure}. "
+                "What it held is intact. Save the result somewhere else."
+            )
+        if heard and (self.settings.is_pilot or not any(runner.done for runner in self.runners)):
+            raise KeyboardInterrupt
+
+    def _trimmed(self, array: np.ndarray) -> np.ndarray:
+        """As many draws as every chain has. After Ctrl-C, chains that are still warming up are left out."""
+        if not self.partial and array.shape[1] == self.goal:
+            return array
+        begun = [n for n, runner in enumerate(self.runners) if runner.done]
+        return array[begun, : min(self.goal, *[self.runners[n].done for n in begun])]
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        return self._trimmed(self._rows)
+
+    @cached_property
+    def statistics(self) -> dict[str, np.ndarray]:
+        values = self._trimmed(self._statistics)
+        return {name: values[..., n] for n, name in enumerate(self.step.statistics)}
+
+    @property
+    def transitions(self) -> list[Transition]:
+        return [runner.transition for runner in self.runners]
+
+    def posterior(self) -> Posterior:
+        post = self.layout.posterior(self.program, self.states, self.settings.method)
+        post.partial, post.stats = self.partial, dict(self.statistics)
+        post.plan += [f"{', '.join(names)}: {how}" for names, how in self.step.describe()]
+        post.plan += dict.fromkeys(note for transition in self.transitions for note in transition.notes())
+        if self.partial:
+            post._warn(
+                f"The run was interrupted, so this result is partial: {post._shape[1]:,} of {self.goal:,} draws. "
+                "ppl.extend(post) finishes it."
+            )
+        if not self.settings.is_pilot:
+            for remark in self.remarks:
+                post._warn(remark)
+            advise(post, self.states, self.layout.watched)
+        return post
 
 
-def sample(program: Program, step: Step, settings: Settings) -> Posterior:
+def run_chains(program: Program, step: Step, settings: Settings) -> Run:
     """Run the chains of a step that updates every latent."""
     forgotten = set(program.graph.latents) - set(step.latents)
     assert not forgotten, f"the plan has no update for {forgotten}"
-    count, chains = settings.draws or 1000, settings.chains or 4
-    warmup = 1000 if settings.warmup is None else settings.warmup
-    try:
-        draws, statistics = (
-            np.empty((chains, count, program.graph.state_size)),
-            np.zeros((chains, count, len(step.statistics))),
-        )
-    except (MemoryError, ValueError):
-        raise Error(
-            "the draws would not fit in memory", hint="Ask for fewer, with thin= to keep the run as long."
-        ) from None
-    starts = zip(settings.seed.spawn(chains), _given_starts(program, settings.init, chains), strict=True)
-    runners = [
-        Runner(program, step, start_chain(program, seed, warmup, given), draws[n], statistics[n], settings.thin)
-        for n, (seed, given) in enumerate(starts)
-    ]
-    with Progress(settings.method, chains * (warmup + count * settings.thin), settings.progress) as progress:
-        _run(runners, min(chains, settings.workers or cores()), progress)
-    post = posterior_of(program, draws, settings.method)
-    post.stats.update({name: statistics[..., n] for n, name in enumerate(step.statistics)})
-    post.plan += [f"{', '.join(names)}: {how}" for names, how in step.describe()]
-    post.plan += dict.fromkeys(note for runner in runners for note in runner.transition.notes())
-    if not settings.is_pilot:
-        advise(post, draws, program.cached("columns", lambda: columns_of(program)))
-    return post
+    if settings.call and settings.call.preparing:
+        raise Prepared(program, step, settings)
+    run = Run(program, step, settings)
+    run.finish()
+    return run
+
+
+def sample(program: Program, step: Step, settings: Settings) -> Posterior:
+    return run_chains(program, step, settings).posterior()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from typing import Any
 
@@ -14,6 +15,7 @@ class Progress:
         self.label, self.total, self.started = label, total, time.monotonic()
         self.wanted = wanted and ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()))
         self.bar: Any = None
+        self._opening = threading.Lock()
 
     def __enter__(self) -> Progress:
         return self
@@ -23,12 +25,15 @@ class Progress:
             self.bar.stop()
 
     def show(self, done: float) -> None:
-        if self.wanted and not self.bar and time.monotonic() - self.started > _PATIENCE:
-            from rich.console import Console
-            from rich.progress import Progress as Bar
+        """Any thread may call this."""
+        if not self.wanted or time.monotonic() - self.started < _PATIENCE:
+            return
+        with self._opening:
+            if not self.bar:
+                from rich.console import Console
+                from rich.progress import Progress as Bar
 
-            self.bar = Bar(console=Console(stderr=True), transient=True)
-            self.task = self.bar.add_task(self.label, total=self.total, completed=done)
-            self.bar.start()
-        if self.bar:
-            self.bar.update(self.task, completed=done)
+                self.bar = Bar(console=Console(stderr=True), transient=True)
+                self.task = self.bar.add_task(self.label, total=self.total, completed=done)
+                self.bar.start()
+        self.bar.update(self.task, completed=done)

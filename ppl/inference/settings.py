@@ -33,7 +33,10 @@ class Settings:
     progress: bool = True
     workers: int | None = None
     keep: tuple[str, ...] | None = None
+    target_ess: float | None = None
+    max_draws: int | None = None
     is_pilot: bool = False
+    call: Any = None  # the `Call` that these settings belong to, which has the checkpoint and the executor
 
     def pilot(self, draws: int, warmup: int, chains: int = 1, *, key: int = 0, init: Any = None) -> Settings:
         """For a short run inside a method: silent, in this process, unsaved, and with streams of its own.
@@ -44,8 +47,12 @@ class Settings:
         return Settings(self.method, seed, draws, warmup, chains, 1, init, False, self.workers, is_pilot=True)
 
 
+_SHARED = [field.name for field in fields(Settings) if field.name not in ("is_pilot", "call")]
+
+
 def whole(name: str, value: Any, least: int = 1, most: int = 2**40) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most or value % 1:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not least <= value <= most or value % 1:
         limit = f"from {least} to {most}" if most < 2**40 else f"{least} or more"
         raise Error(f"{name} must be a whole number, {limit}, but it is {value!r}")
     return int(float(value))
@@ -73,7 +80,7 @@ def check_options(method: str, options: Collection[str], *functions: Callable[..
     own = list(dict.fromkeys(p.name for p in parameters if p.kind is p.KEYWORD_ONLY))
     for option in options:
         if option not in own and not any(p.kind is p.VAR_KEYWORD for p in parameters):
-            known = [*own, "given", "data", *[field.name for field in fields(Settings)]]
+            known = [*own, "given", "data", "checkpoint", "executor", *_SHARED]
             hint = did_you_mean(option, known, f"Its options are: {', '.join(own) or 'none'}.")
             raise Error(f"{method} has no option '{option}'", hint=hint)
 

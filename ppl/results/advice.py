@@ -2,90 +2,115 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
-from ppl.errors import warn
 from ppl.results import diagnostics
 from ppl.results.posterior import Posterior
 
 R_HAT_LIMIT, ESS_PER_CHAIN = 1.01, 100
-_SCREENED_DRAWS, _BATCHES, _EXAMINED = 1000, 20, 6
+_SUSPECT_R_HAT, _SUSPECT_ESS = 1.007, 1.6  # the screen is rough, so it errs on the side of suspicion
+_EXAMINED = 6
 
 
-def _suspicion(states: np.ndarray) -> np.ndarray:
-    """Roughly ESS_PER_CHAIN over the effective size of each column, from batch means. It takes a few passes."""
-    chains, draws, size = states.shape
-    thinned = states[:, :: max(draws // _SCREENED_DRAWS, 1)]
-    length = max(thinned.shape[1] // _BATCHES, 1)
-    x = thinned[:, : thinned.shape[1] // length * length].reshape(-1, size)
-    x = x - x.mean(0)
-    worst = np.zeros(size)
-    for values in (x, np.abs(x)):
-        means = values.reshape(-1, length, size).mean(1)
-        variance = np.einsum("ij,ij->j", values, values) / len(x) - means.mean(0) ** 2
-        worst = np.fmax(worst, means.var(0) / variance)
-    return worst * ESS_PER_CHAIN * length * chains / len(x)
+@dataclass(frozen=True)
+class Watched:
+    """The columns of the stored rows that diagnostics look at, with the variable and flat position of each."""
+
+    columns: np.ndarray
+    owners: np.ndarray  # into `names`
+    positions: np.ndarray
+    names: tuple[str, ...]
+
+    @staticmethod
+    def of(variables: list[tuple[str, np.ndarray, np.ndarray]]) -> Watched:
+        """From each variable's name, columns and positions."""
+        columns, positions = (np.concatenate([np.zeros(0, int), *[v[k] for v in variables]]) for k in (1, 2))
+        owners = np.repeat(np.arange(len(variables)), [len(v[1]) for v in variables])
+        return Watched(columns, owners, positions, tuple(v[0] for v in variables))
+
+    def element(self, post: Posterior, k: int) -> str:
+        return post._element(self.names[self.owners[k]], self.positions[k])
+
+    def series(self, rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """(element, chain, draw)"""
+        return np.stack([rows[..., column] for column in self.columns[chosen]])
+
+    def smallest_ess(self, rows: np.ndarray) -> float:
+        """Bulk or tail, exactly as the summary has them."""
+        if rows.shape[1] < diagnostics.FEWEST_DRAWS:
+            return 0.0
+        smallest, step = np.inf, max(2**20 // (rows.shape[0] * rows.shape[1]), 1)
+        for first in range(0, len(self.columns), step):
+            with np.errstate(all="ignore"):
+                found = _ess(self.series(rows, np.arange(first, min(first + step, len(self.columns)))))
+            smallest = np.fmin.reduce(found, initial=smallest)
+        return float(smallest)
 
 
-def _mixing(post: Posterior, states: np.ndarray, columns: list[tuple[str, np.ndarray, np.ndarray]]) -> list[str]:
-    """Every latent is screened, and the most suspect elements get the exact diagnostics."""
-    chains, draws, _ = states.shape
+def _ess(x: np.ndarray) -> np.ndarray:
+    return np.fmin(diagnostics.ess_bulk(x), diagnostics.ess_tail(x))
+
+
+def _worst(badness: np.ndarray, suspect: float, certain: float) -> np.ndarray:
+    """The elements worth an exact look. One is enough if it is sure to fail."""
+    suspects = np.flatnonzero(badness > suspect)
+    suspects = suspects[np.argsort(-badness[suspects])[:_EXAMINED]]
+    return suspects[:2] if len(suspects) and badness[suspects[0]] > certain else suspects
+
+
+def _mixing(post: Posterior, rows: np.ndarray, watched: Watched) -> Iterator[str]:
+    """Every element is screened, and the most suspect get the exact diagnostics."""
+    chains, draws, _ = rows.shape
     if draws < diagnostics.FEWEST_DRAWS:
-        return [f"{draws} draws are too few to judge convergence."]
-    suspicion = _suspicion(states)
-    suspects = [
-        (suspicion[c[k]], name, c[k], p[k]) for name, c, p in columns for k in np.argsort(-suspicion[c])[:_EXAMINED]
-    ]
-    suspects = sorted([s for s in suspects if s[0] > 0.3], reverse=True)[: _EXAMINED * chains]
-    if not suspects:
-        return []
-    x = np.ascontiguousarray(np.moveaxis(states[..., [column for _, _, column, _ in suspects]], 2, 0))
-    names = [post._element(name, position) for _, name, _, position in suspects]
-    r_hat, ess = np.nan_to_num(diagnostics.r_hat(x)), np.fmin(diagnostics.ess_bulk(x), diagnostics.ess_tail(x))
-    found = []
-    if r_hat.max() > R_HAT_LIMIT:
-        found.append(
-            f"The chains disagree: R-hat is {min(r_hat.max(), 999):.3f} for {names[np.argmax(r_hat)]}, "
-            f"above {R_HAT_LIMIT}. Do not trust these estimates yet. Try more warmup and draws, "
-            "and look for several modes or labels that can swap."
-        )
-    if ess.min() < ESS_PER_CHAIN * chains:
-        found.append(
-            f"The effective sample size (ESS) is only {ess.min():.0f} for {names[np.argmin(ess)]}; aim for "
-            f"{ESS_PER_CHAIN * chains}. Try more draws, or another method."
-        )
-    return found
+        yield f"{draws} draw{'s are' if draws != 1 else ' is'} too few to judge convergence. Try more draws."
+        return
+    rough_r_hat, rough_ess = (values[watched.columns] for values in diagnostics.screen(rows))
+    if np.isnan(rough_ess).all() and draws > 20 and (rows == rows[:, :1]).all():
+        yield "No chain moved. Unless the posterior is a single point, try another method or init=."
+    if len(suspects := _worst(rough_r_hat, _SUSPECT_R_HAT, 1.05)):
+        r_hat = np.nan_to_num(diagnostics.r_hat(watched.series(rows, suspects)))
+        if r_hat.max() > R_HAT_LIMIT:
+            yield (
+                f"{'The chains disagree' if chains > 1 else 'The halves of the chain disagree'}: R-hat is "
+                f"{min(r_hat.max(), 999):.3f} for {watched.element(post, suspects[r_hat.argmax()])}, "
+                f"above {R_HAT_LIMIT}. Do not trust these estimates yet. Try more warmup and draws, "
+                "and look for several modes or labels that can swap."
+            )
+    wanted = ESS_PER_CHAIN * chains
+    if len(suspects := _worst(wanted / rough_ess, 1 / _SUSPECT_ESS, 2)):
+        ess = _ess(watched.series(rows, suspects))
+        if ess.min() < wanted:
+            yield (
+                f"The effective sample size (ESS) is only {ess.min():.0f} for "
+                f"{watched.element(post, suspects[ess.argmin()])}; aim for {wanted}. "
+                f"Try more draws, target_ess={wanted}, or another method."
+            )
 
 
-def _stuck(states: np.ndarray, columns: list[tuple[str, np.ndarray, np.ndarray]]) -> bool:
-    return (
-        states.shape[1] > 20
-        and bool(columns)
-        and bool((states[:, :1] == states[:, 1 :: max(states.shape[1] // 50, 1)]).all())
-    )
-
-
-def advise(post: Posterior, states: np.ndarray, columns: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
-    """Record and issue the warnings. `columns` says which columns of `states` hold which elements."""
-    total = states.shape[0] * states.shape[1]
-    found = []
-    divergences = int(sum(values.sum() for name, values in post.stats.items() if name.startswith("diverging")))
+def _trajectories(post: Posterior) -> Iterator[str]:
+    total = post._shape[0] * post._shape[1]
+    divergences = sum(np.count_nonzero(values) for name, values in post.stats.items() if name.startswith("diverging"))
     if divergences and post.method != "mala":
-        found.append(
+        yield (
             f"{divergences} of {total} transitions diverged, so the draws may miss part of the posterior. Try "
             "target_accept=0.95, or a non-centred form (x = mean + sd * raw); a hard `require` also causes divergences."
         )
-    deep = int(np.sum(post.stats.get("reached_max_treedepth", 0)))
+    deep = np.count_nonzero(post.stats.get("reached_max_treedepth", 0))
     if deep > total / 20:
-        found.append(
+        yield (
             f"{deep} of {total} trajectories were cut short. "
             "Try a larger max_depth, or check that the posterior is proper."
         )
-    if states.shape[2]:
+
+
+def advise(post: Posterior, rows: np.ndarray, watched: Watched) -> None:
+    """Record and issue the warnings about these stored rows, (chain, draw, column)."""
+    found = list(_trajectories(post))
+    if len(watched.columns):
         with np.errstate(all="ignore"):
-            found += _mixing(post, states, columns)
-        if _stuck(states, columns):
-            found.append("No chain moved. Unless the posterior is a single point, try another method or init=.")
+            found += _mixing(post, rows, watched)
     for message in found:
-        post.warnings.append(message)
-        warn(message)
+        post._warn(message)

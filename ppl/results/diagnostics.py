@@ -4,35 +4,38 @@ Each function takes (element, chain, draw) and gives a value for each element.
 """
 
 import functools
+import math
 from statistics import NormalDist
 
 import numpy as np
 
+from ppl.runtime import mixing
+
 FEWEST_DRAWS = 4
+_DIRECT_LAGS = (24, 160)  # most chains forget within a few lags, which cost far less than a Fourier transform
+_SCREENED_DRAWS, _BATCHES, _SAMPLED = 1000, 20, 160
 
 
 def _split(x: np.ndarray) -> np.ndarray:
     half = x.shape[2] // 2
-    return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
+    if x.shape[2] % 2:
+        x = np.delete(x, half, axis=2)
+    return x.reshape(len(x), 2 * x.shape[1], half)
 
 
 @functools.lru_cache(maxsize=4)
 def _normal_scores(count: int) -> np.ndarray:
     """By twice the rank counted from 0, since ties share a rank that may be a half."""
-    quantile = NormalDist().inv_cdf
-    return np.array([quantile((doubled / 2 + 5 / 8) / (count + 1 / 4)) for doubled in range(2 * count - 1)])
+    levels = (np.arange(count) / 2 + 5 / 8) / (count + 1 / 4)
+    lower = np.fromiter(map(NormalDist().inv_cdf, levels.tolist()), float, count)
+    return np.concatenate([lower, -lower[-2::-1]])
 
 
 def _rank_normalised(x: np.ndarray) -> np.ndarray:
-    flat = x.reshape(len(x), -1)
-    order, positions = np.argsort(flat, axis=1), np.arange(flat.shape[1])
-    ordered = np.take_along_axis(flat, order, axis=1)
-    rises = np.pad(ordered[:, 1:] != ordered[:, :-1], [(0, 0), (1, 1)], constant_values=True)
-    first = np.maximum.accumulate(np.where(rises[:, :-1], positions, 0), axis=1)
-    last = np.minimum.accumulate(np.where(rises[:, 1:], positions, len(positions))[:, ::-1], axis=1)[:, ::-1]
-    scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, _normal_scores(len(positions))[first + last], axis=1)
-    return scores.reshape(x.shape)
+    flat = np.ascontiguousarray(x.reshape(len(x), x.shape[1] * x.shape[2]), float)
+    order, scores = np.argsort(flat, axis=1).astype(np.int64, copy=False), np.empty(x.shape)
+    mixing.score_ranks(flat, order, *flat.shape, _normal_scores(flat.shape[1]), scores)
+    return scores
 
 
 def _plain_r_hat(x: np.ndarray) -> np.ndarray:
@@ -40,30 +43,55 @@ def _plain_r_hat(x: np.ndarray) -> np.ndarray:
     return np.sqrt((n - 1) / n + x.mean(2).var(1, ddof=1) / x.var(2, ddof=1).mean(1))
 
 
+def _autocovariances(centred: np.ndarray, lags: int) -> np.ndarray:
+    rows, chains, n = centred.shape
+    if lags <= _DIRECT_LAGS[-1]:
+        mixing.autocovariances(np.ascontiguousarray(centred), rows, chains, n, lags, found := np.empty((rows, lags)))
+        return found
+    length = 1 << (2 * n - 1).bit_length()
+    spectrum = np.fft.rfft(centred, length)
+    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), length)[:, :n] / n
+
+
 def _plain_ess(x: np.ndarray) -> np.ndarray:
     """Geyer's initial monotone sequence, over autocorrelations that count the spread between chains."""
-    x = x.astype(float)
     _, chains, n = x.shape
-    length = 1 << (2 * n - 1).bit_length()
-    spectrum = np.fft.rfft(x - x.mean(2, keepdims=True), length)
-    covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), length)[:, :n] / n
-    pooled = covariance[:, :1] + x.mean(2).var(1, ddof=1, keepdims=True)
-    rho = 1 - (covariance[:, :1] * n / (n - 1) - covariance) / pooled
-    rho[:, 0] = 1
-    count = max((n - 1) // 2, 1)
-    pairs = rho[:, : 2 * count].reshape(len(x), count, 2).sum(2)
-    end = np.where((pairs <= 0).any(1), np.argmax(pairs <= 0, axis=1), count - 1)
-    kept = np.where(np.arange(count) < end[:, None], np.minimum.accumulate(pairs, axis=1), 0).sum(1)
-    rows = np.arange(len(x))
-    last = np.where(pairs[rows, end] >= 0, rho[rows, 2 * end], np.maximum(rho[rows, 2 * end], 0))
-    time = np.maximum(2 * kept - 1 + last, 1 / np.log10(chains * n))
-    return np.where(np.ptp(x, axis=(1, 2)) == 0, chains * n, chains * n / time)
+    means = x.mean(2, keepdims=True)
+    centred, between = x - means, means.var(1, ddof=1)
+    time, left = np.ones(len(x)), np.flatnonzero((x != x[:, :1, :1]).any((1, 2)))
+    for lags in (*[lags for lags in _DIRECT_LAGS if lags < n - 2], n):
+        if not len(left):
+            break
+        covariance = _autocovariances(centred[left], lags)
+        rho = 1 - (covariance[:, :1] * n / (n - 1) - covariance) / (covariance[:, :1] + between[left])
+        rho[:, 0] = 1
+        count, rows = max((lags - 1) // 2, 1), np.arange(len(left))
+        pairs = rho[:, 0 : 2 * count : 2] + rho[:, 1 : 2 * count : 2]
+        ended = (pairs <= 0).any(1)
+        end = np.where(ended, np.argmax(pairs <= 0, axis=1), count - 1)
+        kept = np.where(np.arange(count) < end[:, None], np.minimum.accumulate(pairs, axis=1), 0).sum(1)
+        last = np.where(pairs[rows, end] >= 0, rho[rows, 2 * end], np.maximum(rho[rows, 2 * end], 0))
+        time[left] = np.maximum(2 * kept - 1 + last, 1 / math.log10(chains * n))
+        left = left[~ended]
+    return chains * n / time
+
+
+def quantiles(x: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+    """(level, element), over the draws in which each element exists, by linear interpolation."""
+    ordered = np.sort(x.reshape(len(x), x.shape[1] * x.shape[2]), axis=1)
+    last = np.maximum((ordered == ordered).sum(1) - 1, 0)
+    place, rows = np.multiply.outer(levels, last), np.arange(len(x))
+    low, high = ordered[rows, np.floor(place).astype(int)], ordered[rows, np.ceil(place).astype(int)]
+    return np.where(low == high, low, low + (high - low) * (place % 1))
+
+
+def _r_hat(split: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    folded = np.abs(split - quantiles(split, (0.5,))[0, :, None, None])
+    return np.fmax(_plain_r_hat(scores), _plain_r_hat(_rank_normalised(folded)))
 
 
 def r_hat(x: np.ndarray) -> np.ndarray:
-    x = _split(x)
-    folded = np.abs(x - np.median(x, axis=(1, 2), keepdims=True))
-    return np.fmax(_plain_r_hat(_rank_normalised(x)), _plain_r_hat(_rank_normalised(folded)))
+    return _r_hat(_split(x), _rank_normalised(_split(x)))
 
 
 def ess_bulk(x: np.ndarray) -> np.ndarray:
@@ -71,8 +99,8 @@ def ess_bulk(x: np.ndarray) -> np.ndarray:
 
 
 def ess_tail(x: np.ndarray) -> np.ndarray:
-    low, high = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    return np.minimum(_plain_ess(_split(x <= low)), _plain_ess(_split(x <= high)))
+    below = np.concatenate([x <= level[:, None, None] for level in quantiles(x, (0.05, 0.95))])
+    return _plain_ess(_split(below.astype(float))).reshape(2, len(x)).min(0)
 
 
 def mcse(x: np.ndarray) -> np.ndarray:
@@ -81,4 +109,30 @@ def mcse(x: np.ndarray) -> np.ndarray:
     share = exists.mean((1, 2))
     mean = np.where(exists, x, 0).mean((1, 2)) / share
     errors = np.where(exists, x - mean[:, None, None], 0)
-    return errors.reshape(len(x), -1).std(1, ddof=1) / np.sqrt(_plain_ess(_split(errors))) / share
+    return errors.std((1, 2), ddof=1) / np.sqrt(_plain_ess(_split(errors))) / share
+
+
+def screen(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rough values of R-hat and of the smaller ESS, for each column of (chain, draw, column), from batch means.
+
+    It takes one pass over at most a thousand draws of each chain. A constant column gives NaN.
+    """
+    chains, draws, size = states.shape
+    step = max(draws // _SCREENED_DRAWS, 1)
+    batches = min(_BATCHES, draws // 2 * 2)
+    length = draws // step // batches
+    sample = np.sort(states[:, :: max(draws * chains // _SAMPLED, 1)].reshape(-1, size), axis=0)
+    levels = sample[[len(sample) // 20, len(sample) // 2, -1 - len(sample) // 20]]
+    sums, squares = np.zeros((chains, batches, mixing.SERIES, size)), np.zeros(size)
+    for chain, own in zip(states, sums, strict=True):
+        mixing.batch_sums(np.ascontiguousarray(chain), size, batches, length, step * size, levels, own, squares)
+    means = sums.reshape(-1, mixing.SERIES, size) / length
+    mean = means.mean(0)
+    means -= mean
+    variance = np.concatenate([[squares / (len(means) * length)] * 2, mean[2:]]) - mean**2
+    variance[variance <= 1e-9 * mean**2] = np.nan
+    halves = means.reshape(2 * chains, -1, mixing.SERIES, size)[:, :, :2].mean(1)
+    between = np.fmax.reduce((halves**2).mean(0) / variance[:2]).clip(max=1 - 1e-9)
+    spread = np.fmax.reduce(np.einsum("ijk,ijk->jk", means, means) / variance) / len(means)
+    ess = np.fmin(len(means) / spread, len(means) * length * step + 0 * spread)
+    return np.sqrt(1 - 2 / draws + between / (1 - between) * 2 * chains / (2 * chains - 1)), ess

@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
-from ppl.errors import Error, did_you_mean
+from ppl.errors import Error, did_you_mean, warn
 from ppl.results import diagnostics, table
 
 _CHUNK = 2**21  # values diagnosed at once
+
+
+def _quantile(x: np.ndarray, level: float) -> np.ndarray:
+    return diagnostics.quantiles(x, (level,))[0]
+
+
+def _unless_missing(statistic: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    whole, result = ~np.isnan(x).any((1, 2)), np.full(len(x), np.nan)
+    result[whole] = statistic(x[whole])
+    return result
 
 
 @dataclass(eq=False)
 class Variable:
     shape: tuple[int, ...]
     dims: tuple[str | None, ...]  # the name of each axis's size, where it has one
-    role: str  # latent, imputed, deterministic or constant
+    role: str  # latent, imputed, predicted, deterministic or constant
     compute: Callable[[], np.ndarray]
     shown: np.ndarray | None = None  # the flat positions that a summary lists, if not all
 
@@ -36,20 +47,66 @@ class Variable:
         return np.arange(math.prod(self.shape)) if self.shown is None else self.shown
 
 
+@dataclass(eq=False)
+class Inputs:
+    """The model and the data that a result came from."""
+
+    name: str
+    source: str
+    is_text: bool  # so that the source can be parsed again
+    data: dict[str, np.ndarray]  # labels as their codes, and missing entries as NaN
+    dims: dict[str, tuple[str | None, ...]]
+    labelled: dict[str, str]  # for an input of labels, the name of their count
+    observed: list[str]
+    given: dict[str, np.ndarray]
+    others: dict[str, Any]  # a Python model's arguments that are not arrays; None for one that could not be saved
+    model: Any = None  # it is not saved
+
+
 class Posterior(Mapping[str, np.ndarray]):
-    """Draws by name, each an array (chain, draw, *shape). NaN marks an element that does not exist in a draw."""
+    """Draws by name, each an array (chain, draw, *shape). NaN marks an element that does not exist in a draw.
+
+    A method's own subclass has a module of this package to itself, and overrides `_extras` and `_restore`.
+    """
 
     def __init__(
         self, variables: dict[str, Variable], shape: tuple[int, ...], method: str, labels: Mapping[str, np.ndarray]
     ) -> None:
         self._variables, self._shape, self._labels = variables, shape, dict(labels)
         self._origin: Any = None  # the compiled model and its states
+        self._inputs: Inputs | None = None
+        self._call: Any = None  # what `extend` needs to go on
+        self._pointwise: Callable[[Posterior], Posterior] | None = None  # computes the log-likelihood
         self.method = method
+        self.partial = False  # the run was interrupted
         self.stats: dict[str, np.ndarray] = {}  # what the sampler recorded, (chain, draw) each
         self.plan: list[str] = []  # how each latent was sampled
         self.warnings: list[str] = []
 
     __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @classmethod
+    def _from(cls, other: Posterior) -> Self:
+        """The same draws as an object of this class. Its own `__init__` is not called."""
+        post = cls.__new__(cls)
+        vars(post).update(vars(other))
+        return post
+
+    def _extras(self) -> dict[str, Any]:
+        """What a subclass needs to be saved whole: arrays, plain data and other results."""
+        return {}
+
+    def _restore(self, extras: Mapping[str, Any]) -> None:
+        """Take back what `_extras` gave, in place of the subclass's `__init__`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from ppl.results.record import from_record, to_record
+
+        return from_record, (to_record(self),)
+
+    def _warn(self, message: str) -> None:
+        self.warnings.append(message)
+        warn(message)
 
     def _variable(self, name: str) -> Variable:
         if name not in self:
@@ -97,12 +154,12 @@ class Posterior(Mapping[str, np.ndarray]):
         def diagnostic(f: Callable[[np.ndarray], np.ndarray], gaps: bool = False) -> Callable[[np.ndarray], np.ndarray]:
             if self._shape[1] < diagnostics.FEWEST_DRAWS:
                 return lambda x: np.full(len(x), np.nan)
-            return f if gaps else lambda x: np.where(np.isnan(x).any((1, 2)), np.nan, f(np.nan_to_num(x)))
+            return f if gaps else partial(_unless_missing, f)
 
         return {
             "mean": lambda x: np.nanmean(x, (1, 2)),
             "sd": lambda x: np.nanstd(x, (1, 2), ddof=1),
-            **{f"q{q}": lambda x, q=q: np.nanquantile(x.reshape(len(x), -1), q / 100, 1) for q in (5, 50, 95)},
+            **{f"q{q}": partial(_quantile, level=q / 100) for q in (5, 50, 95)},
             "mcse": diagnostic(diagnostics.mcse, gaps=True),
             "ess_bulk": diagnostic(diagnostics.ess_bulk),
             "ess_tail": diagnostic(diagnostics.ess_tail),
@@ -122,7 +179,7 @@ class Posterior(Mapping[str, np.ndarray]):
     def _element(self, name: str, position: int) -> str:
         variable = self._variable(name)
         index = zip(variable.dims, np.unravel_index(position, variable.shape), strict=True)
-        parts = [str(self._labels[dim][i] if dim in self._labels else i) for dim, i in index]
+        parts = [str(self._labels[dim][i] if dim and dim in self._labels else i) for dim, i in index]
         return f"{name}[{', '.join(parts)}]" if parts else name
 
     def _table(self, names: tuple[str, ...] = (), most: int | None = None) -> table.Table:
@@ -143,12 +200,46 @@ class Posterior(Mapping[str, np.ndarray]):
         rows = self._table(names)
         return pd.DataFrame(rows.values, index=rows.names, columns=rows.columns)
 
+    def to_dataframe(self, *names: str) -> Any:
+        """A pandas table with a row for each chain and draw, and a column for each element: of these, or of all."""
+        from ppl.results.export import to_dataframe
+
+        return to_dataframe(self, names)
+
+    def to_arviz(self, *more: Posterior, log_likelihood: bool = False) -> Any:
+        """ArviZ's data tree. `more` adds the groups of results from `predict`, `simulate` and `log_likelihood`."""
+        from ppl.results.export import to_arviz
+
+        return to_arviz(self, self._companions(more, log_likelihood))
+
+    def save(self, path: str | os.PathLike[str], *more: Posterior, log_likelihood: bool = False) -> None:
+        """Write a NetCDF file that `ppl.read` and ArviZ open. The other arguments are those of `to_arviz`."""
+        from ppl.results.storage import save
+
+        save(self, path, self._companions(more, log_likelihood))
+
+    def _companions(self, more: tuple[Posterior, ...], log_likelihood: bool) -> list[Posterior]:
+        for other in more:
+            if not isinstance(other, Posterior):
+                raise Error(f"expected a result of predict, simulate or log_likelihood, not {type(other).__name__}")
+        if not log_likelihood:
+            return list(more)
+        if self._pointwise is None:
+            raise Error("this result has no compiled model", hint="Pass ppl.log_likelihood(post) as an argument.")
+        return [*more, self._pointwise(self)]
+
     def _heading(self) -> str:
         chains, draws = self._shape
-        return f"{self.method}: {chains} chain{'s' * (chains != 1)} of {draws:,} draws"
+        heading = f"{self.method}: {chains} chain{'s' * (chains != 1)} of {draws:,} draws"
+        return heading + " (partial: the run was interrupted)" * self.partial
+
+    def _footer(self) -> list[str]:
+        """Lines to print under the table."""
+        imputed = [(name, v) for name, v in self._variables.items() if v.role == "imputed"]
+        return [f"Imputed: {len(v.positions):,} of {math.prod(v.shape):,} values of {name}." for name, v in imputed]
 
     def _text(self, most: int | None) -> str:
-        lines = [self._heading(), str(self._table(most=most))]
+        lines = [self._heading(), str(self._table(most=most)), *self._footer()]
         return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
 
     def __repr__(self) -> str:
