@@ -80,8 +80,8 @@ class ModelProposal:
             hint = f"Leave it out of the proposal, which can read it as data: `data {name}: real`."
             raise Error(f"the proposal draws {name}, which given= holds fixed", span, hint)
         if name not in latents:
-            hint = did_you_mean(name, latents, f"The latents are: {', '.join(latents) or 'none'}.")
-            raise Error(f"the proposal draws {name}, which is not a latent of the model", span, hint)
+            close = did_you_mean(name, latents, f"The latents are: {', '.join(latents) or 'none'}.")
+            raise Error(f"the proposal draws {name}, which is not a latent of the model", span, close)
         target = latents[name]
         if own.output.varying or target.output.varying:
             hint = 'Leave it out of the proposal, so that it comes from the prior, or use method="rjmcmc".'

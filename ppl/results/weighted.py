@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl.errors import Error
 from ppl.results.posterior import Posterior, Variable
 from ppl.results.weights import LogWeights
 
@@ -18,6 +19,8 @@ _PARTICLES = "particles."  # the prefix of weighted values among the stored extr
 
 class WeightedPosterior(Posterior):
     """`post["x"]` holds resampled, equally weighted draws. Estimates use all the particles and their weights."""
+
+    _improper = ""  # why the evidence means nothing, if a prior is improper
 
     def __init__(
         self,
@@ -43,11 +46,16 @@ class WeightedPosterior(Posterior):
     @property
     def log_evidence(self) -> float:
         """The log of the integral of the joint density."""
-        return self._evidence[0]
+        return self._known_evidence()[0]
 
     @property
     def log_evidence_se(self) -> float:
-        return self._evidence[1]
+        return self._known_evidence()[1]
+
+    def _known_evidence(self) -> tuple[float, float]:
+        if self._improper and math.isnan(self._evidence[0]):
+            raise Error(self._improper, hint="Give it a proper prior.")
+        return self._evidence
 
     @property
     def ess(self) -> float:
@@ -92,14 +100,16 @@ class WeightedPosterior(Posterior):
         decimals = min(max(1 - math.floor(math.log10(error)), 1), 6) if 0 < error < math.inf else 3
         return f"; log evidence {value:.{decimals}f}" + ("" if math.isnan(error) else f" (se {error:.{decimals}f})")
 
-    def _extras(self) -> dict[str, np.ndarray]:
-        extras = {"log_weights": self._weights.logs, "evidence": np.array(self._evidence)}
+    def _extras(self) -> dict[str, Any]:
+        extras: dict[str, Any] = {"log_weights": self._weights.logs, "evidence": np.array(self._evidence)}
+        extras["improper"] = self._improper
         if self._weights.families is not None:
             extras["families"] = self._weights.families
         varying = [name for name, v in self._variables.items() if v.role != "constant"]
         return extras | {_PARTICLES + name: self.particles(name) for name in varying}
 
-    def _restore(self, extras: Mapping[str, np.ndarray]) -> None:
+    def _restore(self, extras: Mapping[str, Any]) -> None:
+        self._improper = extras["improper"]
         self._weights = LogWeights(extras["log_weights"], extras.get("families"))
         self._evidence = (float(extras["evidence"][0]), float(extras["evidence"][1]))
         shape = (1, len(self._weights))

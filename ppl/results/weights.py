@@ -93,3 +93,20 @@ def pareto_k(values: np.ndarray) -> float:
     profile = n * (np.log(-thetas / shapes) - shapes - 1)
     shape = np.log1p(-(thetas @ LogWeights(profile).normalised) * excess).mean()
     return float((n * shape + 5) / (n + 10))
+
+
+def power_for_ess(logs: np.ndarray, ess: float, most: float = 1.0) -> float:
+    """The largest power, up to `most`, that leaves these finite log weights with this effective size."""
+    logs = np.maximum(logs - logs.max(), -1e308)
+
+    def enough(power: float) -> bool:
+        weights = np.exp(power * logs)
+        return bool(weights.sum() ** 2 >= ess * (weights @ weights))
+
+    if enough(most):
+        return most
+    low, high = math.log(max(min(0.01 / -logs.min(), most), 1e-300)), math.log(most)
+    while high - low > 0.005:
+        middle = (low + high) / 2
+        low, high = (middle, high) if enough(math.exp(middle)) else (low, middle)
+    return math.exp(low)

@@ -1,0 +1,139 @@
+"""The SMC sampler: independent runs of adaptive tempering, pooled by their evidence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import Error
+from ppl.inference.plan import fixed_dimension
+from ppl.inference.program import Program
+from ppl.inference.progress import Progress
+from ppl.inference.settings import Settings, between, one_of, whole
+from ppl.inference.weighted.bridge import Bridge
+from ppl.inference.weighted.moves import MOVES
+from ppl.inference.weighted.outcome import result_of
+from ppl.inference.weighted.rows import Rows
+from ppl.inference.weighted.target import require_proper
+from ppl.inference.weighted.tempering import Population, Run, Shape, from_prior, temper
+from ppl.inference.workers import spread
+from ppl.results.tempered import TemperedPosterior
+from ppl.results.weights import LogWeights
+
+_RUNS, _FEWEST_CHAINS = 4, 50
+_LARGE_ERROR, _FEWEST_SURVIVORS = 0.5, 100
+
+
+def tempered(
+    program: Program,
+    settings: Settings,
+    *,
+    particles: int = 8000,
+    moves: str = "auto",
+    chain_length: int = 8,
+    ess_share: float = 0.5,
+) -> TemperedPosterior:
+    """`particles` are shared among `settings.chains` independent runs."""
+    options: dict[str, Any] = {
+        "particles": whole("particles", particles, 4),
+        "moves": one_of("moves", moves, MOVES),
+        "chain_length": whole("chain_length", chain_length, 2),
+        "ess_share": between("ess_share", ess_share, 0, 1),
+    }
+    if program.graph.varying:
+        try:
+            fixed_dimension(program, "the SMC sampler")
+        except Error as error:
+            raise Error(error.message, error.span, 'Use method="rjmcmc", or method="is" for the evidence.') from None
+    require_proper(program, "smc")
+    runs = settings.chains or min(max(options["particles"] // (_FEWEST_CHAINS * options["chain_length"]), 1), _RUNS)
+    shape = shape_of(options, runs)
+    bridge = program.cached(("bridge", moves), lambda: Bridge(program, moves))
+    found = run_all(bridge, settings, shape, runs, lambda _, rows: from_prior(bridge, rows, shape))
+    return pooled(bridge, settings, found, options)
+
+
+def shape_of(options: dict[str, Any], runs: int) -> Shape:
+    particles, length = options["particles"], options["chain_length"]
+    if particles < 2 * runs * length:
+        hint = f"Ask for {2 * runs * length} or more, or for a smaller chain_length."
+        raise Error(
+            f"{particles} particles are too few for {runs} run{'s' * (runs > 1)} of two chains of {length}", hint=hint
+        )
+    return Shape(math.ceil(particles / (runs * length)), length, options["ess_share"])
+
+
+def run_all(
+    bridge: Bridge, settings: Settings, shape: Shape, runs: int, start: Callable[[int, Rows], Population]
+) -> list[Run]:
+    seeds, powers = settings.seed.spawn(runs), np.zeros(runs)
+    with Progress(settings.method, runs, settings.progress) as progress:
+
+        def work(number: int) -> Run:
+            def show(power: float) -> None:
+                powers[number] = power**0.25  # powers tend to rise geometrically
+                progress.show(powers.sum())
+
+            rows = Rows(bridge.program, seeds[number])
+            return temper(bridge, rows, start(number, rows), shape, show)
+
+        return spread(settings, runs, work)
+
+
+def _evidence(runs: Sequence[Run], earlier_variance: float) -> tuple[float, float, bool]:
+    """The log of the runs' mean evidence, its standard error, and whether they differ by more than they should."""
+    logs = np.array([run.log_evidence for run in runs])
+    weights, count = LogWeights(logs), len(runs)
+    within = np.mean([run.variance for run in runs]) + count * earlier_variance
+    between = logs.var(ddof=1) if count > 1 else 0.0
+    # Few runs give a noisy variance, so they overrule the genealogies only when they clearly contradict them.
+    excess = between / (within + 1e-20) if count > 1 else 0.0
+    limit = 1 + 2 * math.sqrt(2 / max(count - 1, 1))
+    error = math.sqrt((between if excess > limit else within) / count)
+    return weights.log_mean, error, bool(excess > limit**2 + 2 and error > 0.05)
+
+
+def _advice(runs: Sequence[Run], error: float, disagree: bool) -> list[str]:
+    found, more = [], "Try more particles, a larger chain_length or other moves."
+    if disagree:
+        values = ", ".join(f"{run.log_evidence:.2f}" for run in runs[:8])
+        found.append(
+            f"The independent runs disagree on the log evidence ({values}), so some may have missed a mode. {more}"
+        )
+    elif error > _LARGE_ERROR:
+        found.append(
+            f"The log evidence has a standard error of {error:.2g}; at that size it also tends to be too low. {more}"
+        )
+    if (stickiness := max(run.stickiness for run in runs)) > 0.7:
+        found.append(f"The moves mix slowly: the ends of a chain have a correlation of {stickiness:.2f}. {more}")
+    if (
+        (survivors := sum(run.survivors for run in runs))
+        < _FEWEST_SURVIVORS
+        <= sum(len(run.states) for run in runs) / 2
+    ):
+        found.append(f"Only {survivors} of the starting particles met the model's conditions. Try more particles.")
+    divergences, total = sum(run.divergences for run in runs), sum(len(run.states) for run in runs)
+    if divergences > total / 100:
+        found.append(
+            f"{divergences} of the last {total} moves diverged, so the particles may miss part of the posterior. "
+            'Try moves="gibbs", or a non-centred form (x = mean + sd * raw); a hard `require` also causes divergences.'
+        )
+    return found
+
+
+def pooled(
+    bridge: Bridge, settings: Settings, runs: Sequence[Run], options: dict[str, Any], earlier_variance: float = 0.0
+) -> TemperedPosterior:
+    log_evidence, error, disagree = _evidence(runs, earlier_variance)
+    firsts = np.cumsum([0, *[run.families.max() + 1 for run in runs]])
+    families = np.concatenate([run.families + first for run, first in zip(runs, firsts, strict=False)])
+    weights = LogWeights(np.repeat([run.log_evidence for run in runs], len(runs[0].states)), families)
+    plan = [f"{', '.join(names)}: {how}" for names, how in bridge.step.describe()]
+    rows, states = Rows(bridge.model, settings.seed), np.concatenate([run.states for run in runs])
+    warnings = _advice(runs, error, disagree)
+    post = result_of(TemperedPosterior, rows, settings, states, weights, (log_evidence, error), plan, warnings)
+    post.temperatures, post._options = [run.powers for run in runs], options
+    return post
