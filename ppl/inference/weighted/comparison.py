@@ -70,13 +70,12 @@ def compare(results: Mapping[Any, Posterior] | Sequence[Posterior], prior: Any =
     for name, values in observed[1:]:
         if not np.array_equal(values, observed[0][1]):
             warn(
-                f"The models {observed[0][0]!r} and {name!r} do not observe the same values, so their evidence cannot be "
-                "compared as it stands. Latents held by given= count as observed."
+                f"The models {observed[0][0]!r} and {name!r} do not observe the same values, so their evidence cannot "
+                "be compared as it stands. Latents held by given= count as observed."
             )
     best, probabilities = int(evidence.argmax()), LogWeights(evidence + _log_priors(prior, list(named))).normalised
-    slopes = np.diag(probabilities) - np.outer(
-        probabilities, probabilities
-    )  # of each probability, by each log evidence
+    # The slope of each probability by each log evidence.
+    slopes = np.diag(probabilities) - np.outer(probabilities, probabilities)
     columns = {
         "log_evidence": evidence,
         "log_evidence_se": errors,

@@ -34,7 +34,7 @@ def check_weighted(rows: Rows, states: np.ndarray, logs: np.ndarray) -> None:
 
 
 def all_vanished(rows: Rows, states: np.ndarray, lead: str) -> Error:
-    hint = 'Check that the data are possible under the model. method="is" with proposal="adaptive" can meet a rare `require`.'
+    hint = 'Are the data possible under the model? For a rare `require`, try method="is" with proposal="adaptive".'
     return _blame(rows, states, lead, hint)
 
 

@@ -72,9 +72,9 @@ class _Sampler:
         hopeful_rate = (self.sums[0] + 5 * math.sqrt(self.sums[0]) + 10) / self.tries
         if self.tries >= self.max_tries or self.wanted > hopeful_rate * self.max_tries:
             raise Error(
-                f"rejection accepted {self.accepted:,} of {self.tries:,} proposals, so {self.wanted:,} draws would take "
-                f"more than max_tries={self.max_tries:,}. The log of the bound is {log_bound:.6g}; the ratio of the "
-                "joint density to the proposal's may have none",
+                f"rejection accepted {self.accepted:,} of {self.tries:,} proposals, so {self.wanted:,} draws would "
+                f"take more than max_tries={self.max_tries:,}. The log of the bound is {log_bound:.6g}; the ratio of "
+                "the joint density to the proposal's may have none",
                 hint=_ALTERNATIVES,
             )
 

@@ -37,7 +37,7 @@ class Shape:
 
 @dataclass
 class Population:
-    """Equally weighted particles, among `drawn`: the rest were impossible. Those of different groups are independent."""
+    """Equally weighted particles, among `drawn`: the rest were impossible. Different groups are independent."""
 
     states: np.ndarray
     groups: np.ndarray

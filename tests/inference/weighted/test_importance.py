@@ -110,7 +110,8 @@ def test_resampled_draws_follow_the_weights_and_the_seed():
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("x ~ Exponential(1)", r"x = -.* about (4[7-9]|5[0-3])%"), ("x ~ Uniform(-1, 1)", "about 3.%")]
+    ("text", "message"),
+    [("x ~ Exponential(1)", r"x = -.* about (4[7-9]|5[0-3])%"), ("x ~ Uniform(-1, 1)", "about 3.%")],
 )
 def test_a_proposal_that_misses_much_is_refused(text, message):
     with pytest.raises(ppl.Error, match="never draws.*" + message):

@@ -101,7 +101,8 @@ def test_one_seed_gives_one_answer_wherever_it_runs():
 
 def test_a_state_space_model_can_be_tempered():
     text = (
-        "data y: real[T]\nx[0] ~ Normal(0, 1)\nfor t in range(1, T):\n    x[t] ~ Normal(x[t - 1], 1)\ny ~ Normal(x, 1)\n"
+        "data y: real[T]\nx[0] ~ Normal(0, 1)\nfor t in range(1, T):\n    x[t] ~ Normal(x[t - 1], 1)\n"
+        "y ~ Normal(x, 1)\n"
     )
     post = ppl.infer(ppl.parse(text), {"y": Y}, "smc", algorithm="tempering", seed=1)
     steps = np.arange(1, 7)

@@ -48,7 +48,6 @@ def test_de_mere(throws, dice, exact):
     assert_plain(post, "wins", exact)
 
 
-
 @pytest.mark.parametrize(("proposal", "bound"), [("x ~ Uniform(0, 1)", 1.5), ("x ~ Normal(0.5, 0.25)", 1.3)])
 def test_2_8_and_2_9_a_beta_under_a_box_and_under_a_normal(proposal, bound):
     post = run("rejection", "x ~ Beta(2, 2)", proposal, bound=bound)
