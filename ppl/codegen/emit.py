@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ppl.codegen import lanes, operations
+from ppl.codegen import lanes, operations, work
 from ppl.codegen.llvm import IOTA, LANES, Function, Value, constant
-from ppl.codegen.memory import ALL, STREAM, Memory
+from ppl.codegen.memory import ALL, STREAM, WORK, Memory
 from ppl.compiler.staging import Costs
 from ppl.graph.code import Address, Block, Call, For, If, Loop, Store, While, operands, read, statements, written
 from ppl.graph.expr import REDUCTIONS, Array, Expr, Kind, Space, rename_bound
@@ -58,6 +58,7 @@ class Emitter:
             self.mentions.update(result.reads)
         self.block(block)
         answer = constant(0, Kind.REAL) if result is None else self.f.cast(self.value(result), Kind.REAL)
+        work.count_work(self.f, self.memory.entry(WORK))
         self.f.lines.append(f"ret {answer}")
         header = 'double @kernel(ptr %context, ptr %a, ptr %b, i64 %n) nounwind "min-legal-vector-width"="512"'
         return "\n".join([*self.f.declarations, self.f.text(header)])
@@ -352,6 +353,7 @@ class Emitter:
         values: list[Any] = []
         for letter, arg in zip(letters.removeprefix("r"), args, strict=True):
             if isinstance(arg, Address):
+                work.charge(self.f, arg)
                 values.append(self.memory.address(*self.place(arg.element, ALL)[:2])[0])
             else:
                 values.append(self.f.cast(self.value(arg), Kind.INT if letter == "i" else Kind.REAL))

@@ -55,9 +55,12 @@ class Function:
         self.declarations: dict[str, None] = {}
         self._numbers = itertools.count()
 
+    @property
+    def body(self) -> list[str]:
+        return [line for item in self.lines for line in ([item] if isinstance(item, str) else item)]
+
     def text(self, header: str) -> str:
-        body = [line for item in self.lines for line in ([item] if isinstance(item, str) else item)]
-        return "\n".join([f"define {header} {{", *self.entry, *body, "}"])
+        return "\n".join([f"define {header} {{", *self.entry, *self.body, "}"])
 
     def fresh(self) -> str:
         return f"%t{next(self._numbers)}"

@@ -25,7 +25,7 @@ class Memory:
         self.f, self.offsets = f, offsets
         self.pointers: list[Any] = []  # data and routines, in the order of the context's entries
         self.work: dict[Array, int] = {}
-        self.work_size = 0
+        self.work_size = 1  # the first word counts the work done
         self._bases: dict[Any, str] = {}
         self._turned: dict[tuple[Array, int], Array] = {}
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import ctypes
 import functools
 import importlib
+import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -60,8 +61,8 @@ class MachineCode:
         self.address = self._engine.get_function_address("kernel")
         self.entry = _ENTRY(self.address)
 
-    def __del__(self) -> None:
-        if hasattr(self, "_engine"):
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if hasattr(self, "_engine") and not is_finalizing():
             self._engine.close()  # before its context goes
 
 
@@ -128,6 +129,10 @@ class Bound:
         for array in kernel.work:
             if array.values is not None and array.size:
                 self.view(array)[...] = array.values
+
+    @property
+    def work_done(self) -> int:
+        return int(self.work[:1].view(np.int64)[0])
 
     def view(self, array: Array) -> np.ndarray:
         """The contents of a KEPT array. One that the code never touches has no memory, and reads as zeros."""

@@ -45,25 +45,25 @@ class Part:
         return found if plain else None
 
 
-def summands(e: Expr, arrays: Arrays, scale: Expr = ONE) -> Iterator[tuple[Scope, Expr, Expr]]:
-    """The parts of a sum that read `arrays`, as (loops and branches, scale, core)."""
+def summands(e: Expr, arrays: Arrays, scale: Expr = ONE, whole: bool = False) -> Iterator[tuple[Scope, Expr, Expr]]:
+    """The parts of a sum that read `arrays`, or all of them if `whole`, as (loops and branches, scale, core)."""
     reads = [not a.reads.isdisjoint(arrays) for a in e.args]
     if e.reads.isdisjoint(arrays):
-        return
-    if e.op in ("add", "sub", "neg"):
+        yield from [((), scale, e)] * whole
+    elif e.op in ("add", "sub", "neg"):
         for position, arg in enumerate(e.args):
-            yield from summands(arg, arrays, -scale if e.op == "neg" or (e.op == "sub" and position) else scale)
+            yield from summands(arg, arrays, -scale if e.op == "neg" or (e.op == "sub" and position) else scale, whole)
     elif e.op == "mul" and sum(reads) == 1:
-        yield from summands(e.args[reads[1]], arrays, scale * e.args[reads[0]])
+        yield from summands(e.args[reads[1]], arrays, scale * e.args[reads[0]], whole)
     elif e.op == "div" and reads == [True, False]:
-        yield from summands(e.args[0], arrays, scale / e.args[1])
+        yield from summands(e.args[0], arrays, scale / e.args[1], whole)
     elif e.op == "sum" and reads == [False, False, True]:
         e = rename_bound(e)
         loop = Loop(e.attr[0], e.args[0], e.args[1])
-        yield from (((loop, *frames), *rest) for frames, *rest in summands(e.args[2], arrays, scale))  # type: ignore[misc]
+        yield from (((loop, *frames), s, core) for frames, s, core in summands(e.args[2], arrays, scale, whole))
     elif e.op == "select" and not reads[0]:
         for guard, side in ((e.args[0], e.args[1]), (~e.args[0], e.args[2])):
-            yield from (((guard, *frames), *rest) for frames, *rest in summands(side, arrays, scale))  # type: ignore[misc]
+            yield from (((guard, *frames), s, core) for frames, s, core in summands(side, arrays, scale, whole))
     else:
         yield (), scale, e
 
@@ -76,11 +76,12 @@ def _branch_in(e: Expr, arrays: Arrays) -> Expr | None:
     return None
 
 
-def _split(part: Part, arrays: Arrays, depth: int = 0) -> Iterator[Part]:
+def _split(part: Part, arrays: Arrays, whole: bool, depth: int = 0) -> Iterator[Part]:
+    pieces: Iterable[tuple[Scope, Expr, Expr]]
     if part.required:
-        pieces = [((), ONE, c) for c in conjuncts(part.core) if not c.reads.isdisjoint(arrays)]
+        pieces = [((), ONE, c) for c in conjuncts(part.core) if whole or not c.reads.isdisjoint(arrays)]
     else:
-        pieces = list(summands(part.core, arrays, part.scale))  # type: ignore[arg-type]
+        pieces = summands(part.core, arrays, part.scale, whole)
     for frames, scale, core in pieces:
         piece = replace(part, scope=part.scope + frames, scale=scale, core=core)
         condition = _branch_in(core, arrays) if depth < _MOST_BRANCHES else None
@@ -89,12 +90,12 @@ def _split(part: Part, arrays: Arrays, depth: int = 0) -> Iterator[Part]:
             continue
         for guard, truth in ((condition, TRUE), (~condition, FALSE)):
             side = replace(piece, scope=(*piece.scope, guard), core=substitute(core, {condition: truth}))
-            yield from _split(side, arrays, depth + 1)
+            yield from _split(side, arrays, whole, depth + 1)
 
 
-def parts_of(terms: Iterable[Term], arrays: Arrays) -> list[Part]:
-    """The terms, up to a constant, as parts whose scopes do not depend on the latents in `arrays`."""
-    parts = []
+def parts_of(terms: Iterable[Term], arrays: Arrays, whole: bool = False) -> list[Part]:
+    """The terms as parts whose scopes do not depend on `arrays`. Unless `whole`, what is free of them is dropped."""
+    parts: list[Part] = []
     for term in terms:
         scope, value = term.scope, term.value
         if any(not e.reads.isdisjoint(arrays) for e in scope_expressions(scope)):
@@ -102,7 +103,7 @@ def parts_of(terms: Iterable[Term], arrays: Arrays) -> list[Part]:
             steered = [g for g in scope if isinstance(g, Expr) and not g.reads.isdisjoint(arrays)]
             scope = tuple(frame for frame in scope if not any(frame is g for g in steered))
             value = ~all_of(steered) | value if term.required else select(all_of(steered), value, 0.0)
-        parts += _split(Part(scope, ONE, value, term.required, term.source), arrays)
+        parts += _split(Part(scope, ONE, value, term.required, term.source), arrays, whole)
     return parts
 
 

@@ -54,7 +54,7 @@ _ALWAYS_UNROLLED, _LONGEST_UNROLLED, _UNROLL_BUDGET = 4, 16, 400
 _LARGEST_TABLE = 2**24
 _CHEAP = {"add", "sub", "mul", "mul0", "neg", "abs", "lt", "le", "eq", "and", "or", "not", "select", "load", "detach"}
 _CHEAP |= {"minimum", "maximum", "floor", "to_int", "element", "packed"}
-_COSTLY = 10
+COSTLY = 10
 _PAIRWISE = {"prod": "mul", "max": "maximum", "min": "minimum"}
 
 
@@ -83,7 +83,7 @@ class Costs:
             elif e.op in _CHEAP or (e.op == "pow" and e.args[1].bounds == (2, 2)):
                 self.known[e] = inner + bool(e.args and e.op != "load")
             else:
-                self.known[e] = inner + _COSTLY * bool(e.args)
+                self.known[e] = inner + COSTLY * bool(e.args)
         return self.known[e]
 
 
@@ -248,7 +248,7 @@ class _Stager:
     def data_table(self, e: Expr) -> Expr | None:
         cost, variables = self.cost(e), in_order(e.free)
         gathers = e.op == "load" and any(i.reads for i in e.args)
-        if not (gathers or cost >= _COSTLY or (e.reads and e.op != "load")):
+        if not (gathers or cost >= COSTLY or (e.reads and e.op != "load")):
             return None
         size = math.prod(map(_extent, variables))
         # A cheap formula is not worth a second copy of large data.
@@ -269,8 +269,8 @@ class _Stager:
         keys = in_order(min(e.free & moving, _keys(e, moving, {}), key=lambda keys: math.prod(map(_extent, keys))))
         size = math.prod(map(_extent, keys))
         if e.op != "routine":
-            gain = 2 if self.cost(e) >= _COSTLY or not keys else 8 if self.cost(e) > 1 else math.inf
-            if size * gain > uses or size > _LARGEST_TABLE or (e.kind is not Kind.REAL and self.cost(e) < _COSTLY):
+            gain = 2 if self.cost(e) >= COSTLY or not keys else 8 if self.cost(e) > 1 else math.inf
+            if size * gain > uses or size > _LARGEST_TABLE or (e.kind is not Kind.REAL and self.cost(e) < COSTLY):
                 return None
         if e not in home.tables:
             # Reverse mode needs every pass's values, so each pass of an outer loop gets its own row.

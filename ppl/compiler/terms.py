@@ -56,7 +56,7 @@ def terms_of(statements: Iterable[object]) -> list[Term]:
     return terms
 
 
-def _signed_parts(e: Expr) -> list[Expr]:
+def signed_parts(e: Expr) -> list[Expr]:
     counts = summands(e)
     return [counts[part] * part for part in in_order(counts)]
 
@@ -75,7 +75,7 @@ def add_terms(code: Code, result: Expr, terms: Iterable[Term]) -> None:
     constant = 0.0
     for term in terms:
         count, moving, outside = _multiplicity(term.scope), [], []
-        for part in [term.log_value] if term.required else _signed_parts(term.value):
+        for part in [term.log_value] if term.required else signed_parts(term.value):
             if part.static and is_static(term.scope) and count is not None:
                 with np.errstate(invalid="ignore"):
                     constant += float(Instances(term.scope)(part).sum())

@@ -4,15 +4,19 @@ Under varying dimension, each element that might exist has its coordinates. Thos
 not exist now are independent standard normals, so that every sampler sees one space of fixed size.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from ppl.compiler import terms as term_list
 from ppl.compiler.autodiff import differentiate
+from ppl.compiler.forward import MOST_ROWS, ROWS
+from ppl.compiler.rewrites.noncentred import FIT_ROWS, SURVEY_ROWS, Standardised
+from ppl.compiler.rewrites.squares import on_squares
 from ppl.compiler.terms import Term, add_terms, dependencies, terms_on, through
-from ppl.compiler.transforms import TRANSFORMS, Event, Mapped
+from ppl.compiler.transforms import TRANSFORMS, Box, Event, Mapped
 from ppl.distributions.derived import Censored
 from ppl.errors import Error
 from ppl.graph.code import (
@@ -22,6 +26,7 @@ from ppl.graph.code import (
     argument,
     flat_index,
     is_static,
+    kept,
     loops_in,
     map_block,
     nest,
@@ -44,10 +49,29 @@ def refuse_atoms(site: Site) -> None:
         )
 
 
+def _store(code: Code, element: Expr, mapped: Mapped) -> None:
+    code.set(element, mapped.value)
+
+
+class Marginal(Protocol):
+    """A part of the target that takes code to compute, and not just a formula."""
+
+    reads: frozenset[Array]
+
+    def emit(self, code: Code, result: Expr) -> None: ...
+
+
 class Unconstrained:
-    def __init__(self, graph: Graph, names: Collection[str], terms: list[Term] | None = None) -> None:
-        """`terms` replaces the model's own."""
-        self.graph = graph
+    def __init__(
+        self,
+        graph: Graph,
+        names: Collection[str],
+        terms: list[Term] | None = None,
+        sums: Sequence[Marginal] = (),
+        standardised: Collection[Site] = (),
+    ) -> None:
+        """`terms` replaces the model's own, and `sums` add to them. Sites in `standardised` are non-centred."""
+        self.graph, self.sums = graph, sums
         self.sites = [s for s in graph.sites if not s.observed and s.name in names]
         self.arrays = {graph.latents[name].array for name in names}
         self.terms = terms_on(graph, self.arrays, terms)
@@ -60,6 +84,12 @@ class Unconstrained:
         self.varying = not all(is_static(s.scope + s.value.loops) for s in self.sites)
         self.position, self.gradient = argument("a", (self.size,)), argument("b", (self.size,))
         self.result = Array("log_density", ())
+        self.reads = frozenset().union(*[part.reads for part in (*self.terms, *sums)])  # type: ignore[attr-defined]
+        self.fit = kept("fit", (FIT_ROWS, self.size))
+        self.standardised = {site: Standardised(site, self.fit) for site in self.sites if site in standardised}
+
+    def transform(self, site: Site) -> Box:
+        return self.standardised.get(site) or TRANSFORMS[site.dist.support().form]
 
     def _allot(self, site: Site) -> None:
         """Give each possible instance of the site its own run of coordinates."""
@@ -106,15 +136,11 @@ class Unconstrained:
         return nest(items)
 
     def _constrain(self, site: Site, code: Code, keep: Callable[[Code, Expr, Mapped], None]) -> None:
-        TRANSFORMS[site.dist.support().form].constrain(code, self._event(site, keep))
+        self.transform(site).constrain(code, self._event(site, keep))
 
     def constrain(self) -> Block:
         """Sets the latents from the coordinates `a`."""
-
-        def keep(code: Code, element: Expr, mapped: Mapped) -> None:
-            code.set(element, mapped.value)
-
-        return self._in_order(lambda code, site: self._constrain(site, code, keep))
+        return self._in_order(lambda code, site: self._constrain(site, code, _store))
 
     def unconstrain(self) -> Block:
         """Sets the coordinates `a` from the latents."""
@@ -123,7 +149,7 @@ class Unconstrained:
             code.set(self.position[k], code.call("random.normal"))
 
         def site_code(code: Code, site: Site) -> None:
-            TRANSFORMS[site.dist.support().form].unconstrain(code, self._event(site, lambda *_: None))
+            self.transform(site).unconstrain(code, self._event(site, lambda *_: None))
 
         return code.block + self._in_order(site_code)
 
@@ -145,15 +171,36 @@ class Unconstrained:
         def site_code(code: Code, site: Site) -> None:
             self._constrain(site, code, keep)
             if self.varying:
-                count = TRANSFORMS[site.dist.support().form].size(*site.value.shape)
+                count = self.transform(site).size(*site.value.shape)
                 code.add(self.result[()], 0.5 * sum_over(count, lambda k: self.position[self.first[site] + k] ** 2))
 
         code = Code()
-        code.extend(self._in_order(site_code, {array for term in self.terms for array in term.reads}))
+        code.extend(self._in_order(site_code, self.reads))
         if self.varying:
             code.add(self.result[()], -0.5 * sum_over(self.size, lambda k: self.position[k] ** 2))
-        add_terms(code, self.result[()], self.terms)
-        return pruned(map_block(code.block, rewriter(partial(_on_copies, copies, logs)), copies), {self.result})
+        exact = {site: transform.without_cancellation for site, transform in self.standardised.items()}
+        add_terms(code, self.result[()], [exact[t.source](t) if t.source in exact else t for t in self.terms])
+        for marginal in self.sums:
+            marginal.emit(code, self.result[()])
+        block = map_block(code.block, rewriter(partial(_on_copies, copies, logs)), copies)
+        return pruned(on_squares(block), {self.result})
+
+    def survey(self) -> Block:
+        """Sets `b[row]` to what `Standardised.survey` finds at each of the `n` positions and gradients `a[row]`."""
+        points, found = argument("a", (MOST_ROWS, 2, self.size)), argument("b", (MOST_ROWS, SURVEY_ROWS, self.size))
+
+        def site_code(code: Code, site: Site) -> None:
+            event = self._event(site, _store)
+            self.transform(site).constrain(code, event)
+            if site in self.standardised:
+                self.standardised[site].survey(
+                    code, event, lambda k: points[ROWS.var, 1, k], lambda row, k: found[ROWS.var, row, k]
+                )
+
+        def in_row(e: Expr) -> Expr | None:
+            return points[ROWS.var, 0, e.args[0]] if e.op == "load" and e.attr is self.position else None
+
+        return nest([((ROWS,), map_block(self._in_order(site_code), rewriter(in_row)))])
 
     def density_and_gradient(self) -> Block:
         """As `density`, and sets `b` to the gradient."""

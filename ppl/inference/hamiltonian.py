@@ -8,6 +8,7 @@ warm-up `metric.correlations` may add directions to it.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 from ppl.inference import metric
 from ppl.inference.space import (
@@ -27,6 +28,7 @@ from ppl.inference.space import (
     publish,
     vector,
 )
+from ppl.inference.standardising import Standardiser
 from ppl.inference.steps import Chain, Step
 from ppl.inference.trajectories import (
     ACCEPTANCE,
@@ -45,13 +47,14 @@ from ppl.runtime.vectors import Lanes, Pointer, assign, fill, fused
 
 KINDS = ("nuts", "hmc", "mala")
 (
-    _KIND, _TARGET, _MAX_DEPTH, _LENGTH, _SIZE, _SEARCH, _ADAPTS_SIZE, _ADAPTS_SCALE, _ANCHOR, _ERROR, _AVERAGE, _UPDATES,
-    _OLD_COUNT, _NEW_COUNT, _WORK, _WORK_SINCE, _NUMBER_COUNT,
-) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 17)  # fmt: skip
+    _KIND, _TARGET, _MAX_DEPTH, _LENGTH, _SIZE, _SEARCH, _ADAPTS_SIZE, _ADAPTS_SCALE, _ANCHOR, _ERROR, _AVERAGE,
+    _UPDATES, _OLD_COUNT, _NEW_COUNT, _STEPS_TAKEN, _STEPS_THEN, _DONE_THEN, _NUMBER_COUNT,
+) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 18)  # fmt: skip
 # A window is the means of position and gradient, then their sums of squares.
 _OLD_WINDOW, _NEW_WINDOW, _VECTOR_COUNT = (TRAJECTORY_VECTORS + offset for offset in (0, 4, 8))
 _EARLY, _LAST = 0.3, 0.85  # shares of warm-up: short windows until the first, a fixed metric from the second
 _CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.7)
+_FEWEST_DRAWS = 20
 
 
 @fused()
@@ -129,9 +132,9 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
     for k in range(5):
         statistics[2 + k] = numbers[ACCEPTANCE + k]
     statistics[0], statistics[1], statistics[7] = numbers[LOG_DENSITY], size, numbers[DEPTH] == depth
+    numbers[_STEPS_TAKEN] += numbers[STEPS]
     if n < 0:
         early = done < _EARLY * c[WARMUP]
-        numbers[_WORK] += numbers[STEPS]
         if moved and numbers[_ADAPTS_SCALE] and done < _LAST * c[WARMUP]:
             _adapt_scale(c, (10 if early else 80) * (4 if numbers[_KIND] == 2 else 1))
         if numbers[_ADAPTS_SIZE]:
@@ -140,25 +143,22 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
     return 0.0
 
 
+@dataclass(frozen=True)
+class Tuning:
+    target_accept: float = 0.8
+    step_size: float | None = None  # None adapts it
+    metric: str = "auto"
+    max_depth: int = 10
+    length: float = 2.0  # the mean length of an HMC trajectory, in standard deviations
+
+
 class Hamiltonian(Step):
     statistics = (
-        "lp",
-        "step_size",
-        "acceptance_rate",
-        "n_steps",
-        "diverging",
-        "energy",
-        "tree_depth",
-        "reached_max_treedepth",
-    )
+        "lp", "step_size", "acceptance_rate", "n_steps", "diverging", "energy", "tree_depth", "reached_max_treedepth",
+    )  # fmt: skip
 
-    def __init__(
-        self, space: Space, kind: str, target_accept: float, max_depth: int = 10, length: float = 2.0,
-        step_size: float | None = None, metric: str = "auto",
-    ) -> None:  # fmt: skip
-        self.space, self.kind, self.latents, self.metric = space, kind, space.names, metric
-        self.settings = {_KIND: KINDS.index(kind), _TARGET: target_accept, _MAX_DEPTH: max_depth, _LENGTH: length}
-        self.settings |= {_SIZE: step_size or 0.25, _ADAPTS_SIZE: step_size is None, _SEARCH: 1, _ADAPTS_SCALE: 1}
+    def __init__(self, space: Space, kind: str, tuning: Tuning) -> None:
+        self.space, self.kind, self.latents, self.tuning = space, kind, space.names, tuning
 
     def start(self, chain: Chain) -> Walker:
         return _Walker(self, chain)
@@ -170,39 +170,48 @@ class Hamiltonian(Step):
 class _Walker(Walker):
     def __init__(self, step: Hamiltonian, chain: Chain) -> None:
         super().__init__(_transition, step.space, step.space.gradient, chain, _NUMBER_COUNT, _VECTOR_COUNT)
-        self.step = step
-        self.numbers[list(step.settings)] = list(step.settings.values())
+        self.kind, self.tuning, tuning = step.kind, step.tuning, step.tuning
+        settings = {_KIND: KINDS.index(step.kind), _TARGET: tuning.target_accept, _MAX_DEPTH: tuning.max_depth}
+        settings |= {_LENGTH: tuning.length, _SIZE: tuning.step_size or 0.25, _ADAPTS_SIZE: tuning.step_size is None}
+        self.numbers[[*settings, _SEARCH, _ADAPTS_SCALE]] = [*settings.values(), 1, 1]
         counts = [int(share * chain.warmup) for share in _CHECKPOINTS]
-        wanted = step.metric != "diagonal" and self.size > 1
-        self._pauses = {count - chain.warmup for count in counts if count >= 20 and wanted}
+        self._pauses = {count - chain.warmup for count in counts if count >= _FEWEST_DRAWS}
+        self.standardiser = Standardiser(self) if step.space.free.standardised else None
+        self.own_memory += [self.standardiser.centredness] if self.standardiser else []
 
     @property
     def pauses(self) -> set[int]:
         return self._pauses
 
+    @property
+    def work(self) -> float:
+        return super().work + self.numbers[_STEPS_TAKEN] * (200 + self.size * (3 + self.numbers[RANK] / 2))
+
     def adapt(self, n: int) -> None:
         done, numbers = n + self.chain.warmup, self.numbers
-        steps = numbers[_WORK] / (done - numbers[_WORK_SINCE])
-        numbers[_WORK], numbers[_WORK_SINCE] = 0, done
-        forced = self.step.metric == "dense"
-        if (
-            self.step.kind == "nuts"
-            and steps < 5
-            and not forced
-            and (not numbers[RANK] or done < 0.3 * self.chain.warmup)
-        ):
-            return  # trajectories are about as short as they can be
+        steps = (numbers[_STEPS_TAKEN] - numbers[_STEPS_THEN]) / (done - numbers[_DONE_THEN])
+        numbers[_STEPS_THEN], numbers[_DONE_THEN] = numbers[_STEPS_TAKEN], done
+        early = done < _EARLY * self.chain.warmup
+        # Trajectories that are about as short as they can be leave nothing to gain.
+        settled = self.kind == "nuts" and steps < 5 and (early or not numbers[RANK])
+        if self.size > 1 and (self.tuning.metric == "dense" or (self.tuning.metric == "auto" and not settled)):
+            self._adapt_directions(2 * done // 3)
+        if self.standardiser and early:
+            self.standardiser.refit(2 * done // 3)
+            self.vectors[_OLD_WINDOW:_VECTOR_COUNT] = numbers[[_OLD_COUNT, _NEW_COUNT]] = 0
+            numbers[_SEARCH] = 1
+
+    def _adapt_directions(self, count: int) -> None:
+        numbers, dense = self.numbers, self.tuning.metric == "dense"
         # Each direction costs two products in each of a step's two halves.
-        affordable = len(self.basis) if forced else int(max(self.space.work, 2000) / (2 * self.size))
-        found = metric.correlations(*self.recent(2 * done // 3), affordable, forced)
-        if found is None:
-            return
-        if len(found[2]) or numbers[RANK]:
+        work = self.kernels[0].work / max(numbers[_STEPS_TAKEN], 1)
+        affordable = len(self.basis) if dense else int(max(2 * work, 2000) / self.size)
+        found = metric.correlations(*self.recent(count), affordable, dense)
+        if found is not None and (len(found[2]) or numbers[RANK]):
             self.set_metric(*found)
             numbers[_SEARCH], numbers[_ADAPTS_SCALE] = 1, not len(found[2])
 
     def notes(self) -> list[str]:
         rank = self.numbers[RANK]
-        return [
-            f"{self.step.kind.upper()} used a {'dense' if rank == self.size else 'low-rank' if rank else 'diagonal'} metric."
-        ]
+        form = "dense" if rank == self.size else "low-rank" if rank else "diagonal"
+        return [f"{self.kind.upper()} used a {form} metric.", *(self.standardiser.notes() if self.standardiser else [])]

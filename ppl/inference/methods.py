@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from ppl.inference.driver import sample
-from ppl.inference.hamiltonian import Hamiltonian
+from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem, fixed_dimension, problem_of
 from ppl.inference.program import Program
-from ppl.inference.settings import Settings, between, one_of, whole
+from ppl.inference.settings import Settings, between, check_options, one_of, whole
 from ppl.inference.space import Space
 from ppl.inference.steps import Step
 from ppl.inference.trajectories import DEEPEST
@@ -29,37 +31,21 @@ def _run(
     return sample(program, problem.cycle(steps), settings)
 
 
-def _hamiltonian(
-    program: Program,
-    settings: Settings,
-    kind: str,
-    target_accept: float,
-    step_size: float | None,
-    metric: str,
-    **more: float,
-) -> Posterior:
-    target, size = (
-        between("target_accept", target_accept, 0, 1),
-        None if step_size is None else between("step_size", step_size),
-    )
-    one_of("metric", metric, METRICS)
-    return _run(
-        program, settings, lambda space: Hamiltonian(space, kind, target, step_size=size, metric=metric, **more)
-    )  # type: ignore[arg-type]
+def _tuning(target_accept: float, step_size: float | None, metric: str) -> Tuning:
+    size = None if step_size is None else between("step_size", step_size)
+    return Tuning(between("target_accept", target_accept, 0, 1), size, one_of("metric", metric, METRICS))
 
 
-def nuts(
-    program: Program,
-    settings: Settings,
-    *,
-    target_accept: float = 0.8,
-    max_depth: int = 10,
-    step_size: float | None = None,
-    metric: str = "auto",
-) -> Posterior:
-    return _hamiltonian(
-        program, settings, "nuts", target_accept, step_size, metric, max_depth=whole("max_depth", max_depth, 1, DEEPEST)
-    )
+def nuts_tuning(
+    *, target_accept: float = 0.8, max_depth: int = 10, step_size: float | None = None, metric: str = "auto"
+) -> Tuning:
+    return replace(_tuning(target_accept, step_size, metric), max_depth=whole("max_depth", max_depth, 1, DEEPEST))
+
+
+def nuts(program: Program, settings: Settings, **options: Any) -> Posterior:
+    check_options("nuts", options, nuts_tuning)
+    tuning = nuts_tuning(**options)
+    return _run(program, settings, lambda space: Hamiltonian(space, "nuts", tuning))
 
 
 def hmc(
@@ -71,7 +57,8 @@ def hmc(
     step_size: float | None = None,
     metric: str = "auto",
 ) -> Posterior:
-    return _hamiltonian(program, settings, "hmc", target_accept, step_size, metric, length=between("length", length))
+    tuning = replace(_tuning(target_accept, step_size, metric), length=between("length", length))
+    return _run(program, settings, lambda space: Hamiltonian(space, "hmc", tuning))
 
 
 def mala(
@@ -82,7 +69,8 @@ def mala(
     step_size: float | None = None,
     metric: str = "auto",
 ) -> Posterior:
-    return _hamiltonian(program, settings, "mala", target_accept, step_size, metric)
+    tuning = _tuning(target_accept, step_size, metric)
+    return _run(program, settings, lambda space: Hamiltonian(space, "mala", tuning))
 
 
 def mh(program: Program, settings: Settings, *, target_accept: float | None = None) -> Posterior:

@@ -6,15 +6,15 @@ take their steps as A times a standard vector, so A A^T plays the part of the ta
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from ppl.codegen.native import Kernel, aligned_zeros
-from ppl.compiler.staging import work_of
 from ppl.compiler.terms import Term, dependencies, or_impossible, through
-from ppl.compiler.unconstrained import Unconstrained
+from ppl.compiler.unconstrained import Marginal, Unconstrained
+from ppl.graph.model import Site
 from ppl.inference.program import Program
 from ppl.inference.steps import Chain, Generated, Transition, context_of
 from ppl.runtime.jit import Routine, floats, helper, integers, run_kernel, shifted, stream
@@ -33,13 +33,18 @@ _HISTORY_FLOATS, _BASIS_FLOATS = 2**22, 2**20
 class Space:
     """Some continuous latents in free coordinates, as compiled kernels."""
 
-    def __init__(self, program: Program, names: Sequence[str], terms: list[Term] | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        names: Sequence[str],
+        terms: list[Term] | None = None,
+        sums: Sequence[Marginal] = (),
+        standardised: Collection[Site] = (),
+    ) -> None:
         self.program, self.names = program, tuple(names)
-        self.free = Unconstrained(program.graph, names, terms)
+        self.free = Unconstrained(program.graph, names, terms, sums, standardised)
         self.size = self.free.size
-        arrays = (
-            through({a for term in self.free.terms for a in term.reads}, dependencies(program.graph)) | self.free.arrays
-        )
+        arrays = through(self.free.reads, dependencies(program.graph)) | self.free.arrays
         places = [slice(first, first + a.size) for a, first in program.graph.offsets.items() if a in arrays]
         self.watched = np.array(
             [len(places), *[end for place in places for end in (place.start, place.stop)]], np.int64
@@ -51,9 +56,11 @@ class Space:
 
     @cached_property
     def gradient(self) -> Kernel:
-        block = self.free.density_and_gradient()
-        self.work = work_of(block)
-        return self.program.kernel(block, or_impossible(self.free.result[()]))
+        return self.program.kernel(self.free.density_and_gradient(), or_impossible(self.free.result[()]))
+
+    @cached_property
+    def survey(self) -> Kernel:
+        return self.program.kernel(self.free.survey())
 
     @cached_property
     def constrain(self) -> Kernel:

@@ -44,6 +44,11 @@ class Transition:
         return self.own_memory + [array for part in self.parts for array in part.memory]
 
     @property
+    def work(self) -> float:
+        """Done so far, in rough instructions."""
+        return sum(part.work for part in self.parts)
+
+    @property
     def pauses(self) -> set[int]:
         """The values of `n` before which `adapt` must be called."""
         return {n for part in self.parts for n in part.pauses}
@@ -76,6 +81,10 @@ class Generated(Transition):
     def __init__(self, kernel: Kernel, chain: Chain) -> None:
         self.bound: Bound = kernel.bind(chain.state, chain.stream)
         super().__init__(self.bound.context, [self.bound.work])
+
+    @property
+    def work(self) -> float:
+        return self.bound.work_done
 
     def raise_failure(self) -> None:
         self.bound.raise_failure()
@@ -131,3 +140,22 @@ class Cycle(Step):
 
     def describe(self) -> list[tuple[tuple[str, ...], str]]:
         return [line for step in self.steps for line in step.describe()]
+
+
+@routine(KERNEL)
+def _repeat(context: Pointer, statistics: Pointer, unused: Pointer, n: int) -> float:
+    for _ in range(context[2]):
+        run_kernel(integers(context[1]), statistics, unused, n)
+    return 0.0
+
+
+class Repeat(Cycle):
+    """The steps in turn, several times over. Each repeat is told the same `n`."""
+
+    def __init__(self, steps: Sequence[Step], count: int) -> None:
+        super().__init__(steps)
+        self.count = count
+
+    def start(self, chain: Chain) -> Transition:
+        once = super().start(chain)
+        return Transition.of(_repeat, [once, self.count], parts=[once])
