@@ -37,6 +37,7 @@ class WeightedPosterior(Posterior):
 
         variables = {name: replace(v, compute=partial(picked, v)) for name, v in particles._variables.items()}
         super().__init__(variables, (1, len(picks)), particles.method, particles._labels)
+        self._inputs, self._pointwise = particles._inputs, particles._pointwise
         if particles._origin is not None:
             program, states = particles._origin
             self._origin = (program, states[:, picks])

@@ -12,7 +12,7 @@ import numpy as np
 from ppl.errors import Error, warn
 from ppl.inference.settings import between
 from ppl.inference.weighted.target import improper_sites, why_no_evidence
-from ppl.results.posterior import Posterior
+from ppl.results.posterior import Inputs, Posterior
 from ppl.results.weights import LogWeights
 
 
@@ -25,7 +25,7 @@ def _named(results: Any) -> dict[Any, Posterior]:
             raise Error(f"compare needs results of ppl.infer, but entry {name!r} is a {type(post).__name__}")
     if isinstance(results, Mapping):
         return dict(results)
-    names = [Path(post._origin[0].model.name).stem if post._origin else "" for post in results]
+    names = [Path(post._inputs.name).stem if post._inputs else "" for post in results]
     return dict(zip(names if all(names) and len(set(names)) == len(names) else range(len(names)), results, strict=True))
 
 
@@ -33,16 +33,15 @@ def _evidence(name: Any, post: Posterior) -> tuple[float, float]:
     reasons = [why_no_evidence(site) for site in improper_sites(post._origin[0])] if post._origin else []
     for reason in filter(None, [getattr(post, "_improper", ""), *reasons]):
         raise Error(f"in model {name!r}, {reason}", hint="Give it a proper prior.")
-    if not hasattr(type(post), "log_evidence") or math.isnan(value := post.log_evidence):  # type: ignore[attr-defined]
+    if math.isnan(value := getattr(post, "log_evidence", math.nan)):
         raise Error(f"the result {name!r} is from {post.method}, which gives no evidence", hint='Use method="smc".')
     return value, getattr(post, "log_evidence_se", math.nan)
 
 
-def _observed(post: Posterior) -> np.ndarray:
+def _observed(inputs: Inputs) -> np.ndarray:
     """Every observed value, in no particular order: two models may name or arrange their data differently."""
-    graph = post._origin[0].graph
-    names = dict.fromkeys(site.name for site in graph.sites if site.observed)
-    values = np.concatenate([np.zeros(0), *[np.ravel(graph.data[name]) for name in names]])
+    arrays = [inputs.data[name] for name in inputs.observed] + list(inputs.given.values())
+    values = np.concatenate([np.zeros(0), *[np.ravel(np.asarray(array, float)) for array in arrays]])
     return np.sort(values[~np.isnan(values)])
 
 
@@ -66,7 +65,7 @@ def compare(results: Mapping[Any, Posterior] | Sequence[Posterior], prior: Any =
 
     named = _named(results)
     evidence, errors = np.array([_evidence(name, post) for name, post in named.items()]).T
-    observed = [(name, _observed(post)) for name, post in named.items() if post._origin]
+    observed = [(name, _observed(post._inputs)) for name, post in named.items() if post._inputs]
     for name, values in observed[1:]:
         if not np.array_equal(values, observed[0][1]):
             warn(

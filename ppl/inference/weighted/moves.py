@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl.codegen.native import aligned_zeros
 from ppl.inference.auto import steps_for
-from ppl.inference.hamiltonian import Hamiltonian
+from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem
 from ppl.inference.steps import Chain, Step, Transition
 from ppl.inference.walks import Walk
@@ -25,7 +25,7 @@ def step_for(problem: Problem, moves: str) -> Step:
         return problem.cycle(problem.gibbs(problem.names, "metropolis" if moves == "mh" else "gibbs"))
     space = problem.space(problem.continuous)
     targets = {"nuts": 0.8, "mala": 0.574}
-    step = Hamiltonian(space, moves, targets[moves]) if moves in targets else Walk(space, slices=moves == "slice")
+    step = Hamiltonian(space, moves, Tuning(targets[moves])) if moves in targets else Walk(space, moves == "slice")
     return problem.cycle([*problem.gibbs(problem.discrete, "metropolis" if moves == "mh" else "gibbs"), step])
 
 

@@ -22,6 +22,7 @@ from ppl.graph.expr import FALSE, TRUE, Expr
 from ppl.graph.model import Factor, Graph, Require, Site
 from ppl.graph.scalar import all_of
 from ppl.inference.program import Program
+from ppl.inference.rebinding import program_behind, states_behind
 from ppl.inference.settings import Seed, Settings, seed_sequence, whole
 from ppl.inference.weighted.bridge import Bridge
 from ppl.inference.weighted.proposals import FromPrior
@@ -29,6 +30,7 @@ from ppl.inference.weighted.rows import Rows
 from ppl.inference.weighted.sampler import pooled, run_all, shape_of, tempered
 from ppl.inference.weighted.target import Prior, density_kernel, prior_of
 from ppl.inference.weighted.tempering import Population
+from ppl.results.posterior import Posterior
 from ppl.results.tempered import TemperedPosterior
 
 _COMPARED = 300
@@ -138,24 +140,24 @@ class _Growth:
         return carried if inside.all() and np.allclose(now, before, rtol=1e-9, atol=1e-6) else None
 
 
-def _particle_states(post: TemperedPosterior, program: Program) -> np.ndarray:
-    states = np.tile(program.blank_state(), (len(post.log_weights), 1))
-    for name, latent in program.graph.latents.items():
-        states[:, latent.offset + latent.slots] = post.particles(name).reshape(len(states), -1)[:, latent.positions]
-    return states
-
-
 def update(
-    post: TemperedPosterior, batch: Any, *, seed: Seed = None, progress: bool = True, workers: int | None = None
+    post: Posterior,
+    batch: Any,
+    *,
+    model: Any = None,
+    seed: Seed = None,
+    progress: bool = True,
+    workers: int | None = None,
 ) -> TemperedPosterior:
-    """The posterior, and the evidence, once the rows of `batch` follow the data of an SMC sampler's result."""
+    """The posterior, and the evidence, once the rows of `batch` follow the data of an SMC sampler's result.
+
+    `model` is needed only for a Python model's result that was read from a file.
+    """
     if not isinstance(post, TemperedPosterior):
         made = f"a result of {post.method}" if hasattr(post, "method") else f"a {type(post).__name__}"
         hint = 'Start with ppl.infer(model, data, method="smc", algorithm="tempering").'
         raise Error(f"update needs a result of the SMC sampler, but got {made}", hint=hint)
-    if post._origin is None:
-        raise Error("this result does not hold its model and all its latents, so it cannot be updated")
-    old, options, runs = post._origin[0], post._options, len(post.temperatures)
+    old, options, runs = program_behind(post, model), post._options, len(post.temperatures)
     new = Program(old.model, _joined(old, gather(batch)), old.options)
     # The size of the data keeps the streams of successive updates apart, even if they are given one seed.
     size = sum(values.size for values in new.graph.data.values())
@@ -163,7 +165,7 @@ def update(
     workers = None if workers is None else whole("workers", workers)
     settings = Settings("smc", seeds, post._shape[1], chains=runs, progress=progress, workers=workers)
     growth = _Growth(old, new)
-    states = growth.extended(Rows(new, seeds.spawn(1)[0]), _particle_states(post, old))
+    states = growth.extended(Rows(new, seeds.spawn(1)[0]), states_behind(post._particles, old))
     if states is None:
         result = tempered(new, settings, **options)
         result.plan.append("The batch changed the density of the earlier data, so the sampler started from the prior.")
