@@ -8,12 +8,15 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from ppl.errors import Error, did_you_mean, warn
 from ppl.results import diagnostics, table
+
+if TYPE_CHECKING:
+    from ppl.results.plots import Plots
 
 _CHUNK = 2**21  # values diagnosed at once
 
@@ -218,6 +221,13 @@ class Posterior(Mapping[str, np.ndarray]):
 
         save(self, path, self._companions(more, log_likelihood))
 
+    @property
+    def plot(self) -> Plots:
+        """Plots of this result, as in `post.plot.trace()`."""
+        from ppl.results.plots import Plots
+
+        return Plots(self)
+
     def _companions(self, more: tuple[Posterior, ...], log_likelihood: bool) -> list[Posterior]:
         for other in more:
             if not isinstance(other, Posterior):
@@ -245,3 +255,8 @@ class Posterior(Mapping[str, np.ndarray]):
     def __repr__(self) -> str:
         count = sum(len(v.positions) for v in self._variables.values() if v.role != "constant")
         return self._text(None if count <= 100 else 10)
+
+    def _repr_html_(self) -> str:
+        from ppl.results.html import posterior_html
+
+        return posterior_html(self)

@@ -1,0 +1,92 @@
+"""Observed data beside replicates of them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppl.errors import Error, did_you_mean
+from ppl.results.plots import intervals, smoothing, style
+from ppl.results.plots.elements import is_discrete, present
+from ppl.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from ppl.results.plots.figure import Figure
+
+_CURVES, _MOST_LEVELS, _FEW = 50, 40, 15
+
+
+def predicted_names(post: Posterior) -> list[str]:
+    return [name for name, variable in post._variables.items() if variable.role == "predicted"]
+
+
+def _counts(axes: Any, observed: np.ndarray, replicates: np.ndarray) -> dict[str, Any]:
+    everything = np.concatenate([observed, np.quantile(replicates, [0.005, 0.995], method="inverted_cdf")])
+    levels = np.arange(everything.min(), everything.max() + 1)
+    q = intervals.quantiles(np.array([smoothing.frequencies(row, levels) for row in replicates[:2000]]))
+    bars = axes.bar(levels, smoothing.frequencies(observed, levels), 0.8, color=style.FAINT, linewidth=0)
+    entries = intervals.whiskers(axes, levels, q)
+    axes.set_ylabel("share of values")
+    axes.locator_params(axis="x", nbins=12, integer=True)
+    return {"observed": bars} | entries
+
+
+def _curves(axes: Any, observed: np.ndarray, replicates: np.ndarray) -> dict[str, Any]:
+    from matplotlib.lines import Line2D
+
+    shown = replicates[np.linspace(0, len(replicates) - 1, min(_CURVES, len(replicates))).astype(int)]
+    low, high = smoothing.extent(present(shown))
+    limits = (min(low, observed.min(initial=low)), max(high, observed.max(initial=high)))
+    for row in shown:
+        axes.plot(*smoothing.density(present(row), limits), color=style.MAIN, alpha=0.25, linewidth=0.5)
+    entries = {"replicates": Line2D([], [], color=style.MAIN, alpha=0.5, linewidth=0.8)}
+    if observed.size:
+        (entries["observed"],) = axes.plot(*smoothing.density(observed, limits), color=style.INK, linewidth=1.5)
+    axes.set_ylim(bottom=0)
+    style.hide_height(axes)
+    return entries
+
+
+def predictive(post: Posterior, name: str | None, x: Any) -> Figure:
+    names = predicted_names(post)
+    if not names:
+        hint = "Use ppl.predict(post).plot.predictive(), or ppl.simulate(model, data).plot.predictive()."
+        raise Error("this result holds no replicates of observed data", hint=hint)
+    if name is not None and name not in names:
+        raise Error(f"'{name}' is not observed", hint=did_you_mean(name, names, f"Observed: {', '.join(names)}."))
+    name = name or names[0]
+    variable = post._variables[name]
+    positions, draws = variable.positions, post[name].reshape(np.prod(post._shape), -1)
+    known = post._inputs.data.get(name) if post._inputs else None
+    observed = np.ravel(known)[positions] if known is not None else np.full(len(positions), np.nan)
+    seen = np.isfinite(observed)
+    figure, axes = style.single()
+    if x is not None or len(positions) < _FEW:
+        along, title, labels = intervals.abscissa(post, name, x, draws.shape[1])
+        along, q = along[positions], intervals.quantiles(draws[:, positions])
+        if labels is not None and x is not None:  # side by side within each group
+            along = along + _offsets(along)
+        smooth = labels is None and len(positions) >= _FEW and len(np.unique(along)) == len(along)
+        entries = (intervals.band if smooth else intervals.whiskers)(axes, along, q)
+        entries |= {"observed": intervals.dots(axes, along, observed)} if seen.any() else {}
+        axes.set(xlabel=style.literal(title) * (labels is None), ylabel=style.literal(name))
+        if along.dtype.kind == "i":
+            axes.locator_params(axis="x", nbins=8, integer=True)
+        intervals.label_ticks(axes, labels if x is not None or len(variable.shape) == 1 else None)
+    else:
+        replicates = draws[:, positions[seen] if seen.any() else positions]  # like with like: not the missing ones
+        values = np.concatenate([observed[seen], replicates[:: max(len(replicates) // _CURVES, 1)].ravel()])
+        few_levels = seen.any() and is_discrete(values) and np.ptp(values) <= _MOST_LEVELS
+        entries = (_counts if few_levels else _curves)(axes, observed[seen], replicates)
+        axes.set_xlabel(style.literal(name))
+    style.legend(figure, entries)
+    return figure
+
+
+def _offsets(groups: np.ndarray) -> np.ndarray:
+    offsets = np.zeros(len(groups))
+    for group in np.unique(groups):
+        members = groups == group
+        offsets[members] = 0.8 * ((np.arange(members.sum()) + 0.5) / members.sum() - 0.5)
+    return offsets
