@@ -14,7 +14,7 @@ from typing import TextIO
 import numpy as np
 
 from ppl.data.columns import SEPARATOR, Cells, Place
-from ppl.data.layout import SAMPLE, filled, find_header, table_end
+from ppl.data.layout import SAMPLE, filled, find_header, is_comment, table_end
 from ppl.data.notation import Notation, is_number, marks_shown
 from ppl.data.tables import Format, Table, no_header, remark_on_rows
 from ppl.data.text import quoted, tidy
@@ -83,6 +83,7 @@ class _Body:
     source: str
     delimiter: str
     names: list[str]
+    spaced: bool  # a blank line follows each, as when line ends are doubled
 
     def __post_init__(self) -> None:
         self.width, self.named = len(self.names), _named_width(self.names)
@@ -124,6 +125,8 @@ class _Body:
     def add(self, rows: Sequence[Numbered]) -> None:
         cells, kept = [], []
         for number, row in rows:
+            if self.spaced and not row:
+                continue
             if not (row and row[0].isascii() and row[0].strip()) and not filled(row):
                 if len(row) > 1 or (self.width == 1 and not row):
                     self.empty.append(number)
@@ -131,7 +134,7 @@ class _Body:
                     continue
                 row = [""]
             fitted = _fit(row, self.width, self.named)
-            if fitted is None and row[0].startswith("#"):
+            if fitted is None and is_comment(row):
                 continue
             cells += fitted if fitted is not None else self._refuse(number, row)
             kept.append(number)
@@ -225,14 +228,14 @@ def _header(lines: _Lines, form: Format) -> tuple[str, list[str], list[list[str]
         and sample[lines.taken].startswith('"')
     ):
         names = ["", *names]  # R's write.table leaves out the name of its row names
-    return delimiter, names, body
+    return delimiter, names, rows[first + 1 :]
 
 
 def read_delimited(source: str, file: TextIO, form: Format, guessed: bool) -> Table:
     """`guessed` says that the encoding was."""
     lines = _Lines(source, file)
     delimiter, names, sample = _header(lines, form)
-    body = _Body(source, delimiter, names)
+    body = _Body(source, delimiter, names, spaced=len(sample) > 1 and not any(sample[::2]))
     held: list[Numbered] = []  # the last rows, which may be notes or totals
     while text := lines.block():
         if lines.nearly_done():
@@ -247,10 +250,6 @@ def read_delimited(source: str, file: TextIO, form: Format, guessed: bool) -> Ta
             lines.taken += count
         else:
             body.add(lines.rows(text, delimiter))
-    while held and not held[0][1] and not body.rows:
-        held.pop(0)
-    if body.width == 1 and not body.rows and len(held) > 3 and not any(row for _, row in held[1::2]):
-        held = held[::2]  # line ends that were doubled
     end, left_out = table_end([row for _, row in held], body.width)
     body.add(held[:end])
     remark_on_rows(source, [(held[k][0], kind) for k, kind in left_out], body.empty if body.width > 1 else [])

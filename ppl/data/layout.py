@@ -19,7 +19,7 @@ def filled(row: Row) -> list[str]:
 
 
 def is_comment(row: Row) -> bool:
-    return bool(row) and row[0].startswith("#")
+    return bool(row) and row[0].startswith("#") and not _PLAIN.is_missing(row[0])
 
 
 def _is_wordy(row: Row) -> bool:
@@ -35,7 +35,7 @@ def _is_title_of(first: Row, second: Row, below: Sequence[Row], apart: bool) -> 
     if not any(tidy(name) and is_number(cell) for row in body for name, cell in zip(second, row, strict=False)):
         return False
     spaces = [sum(cell.count(" ") for cell in cells) for cells in (titles, names)]
-    titular = spaces[0] > spaces[1] or not _is_wordy(first) or titles[0].endswith(":") or is_comment(first)
+    titular = spaces[0] > spaces[1] or not _is_wordy(first) or titles[0].endswith(":")
     return apart or len(names) > len(titles) or titular
 
 
@@ -50,8 +50,9 @@ def find_header(rows: Sequence[Row]) -> int | None:
         cells = filled(rows[k])
         later = [rows[j] for j in used[n + 1 : n + 30]]
         indexed = len(rows[k]) == 2 and not tidy(rows[k][0])  # pandas and R leave the first name blank
-        narrow = (2 * len(cells) <= width and not indexed) or (is_comment(rows[k]) and len(cells) != width)
-        if narrow and later and not all(map(is_number, cells)):
+        remark = is_comment(rows[k]) and (len(cells) != width or any(map(_is_wordy, later[:1])))
+        narrow = 2 * len(cells) <= width and not indexed
+        if (remark or narrow) and later and not all(map(is_number, cells)):
             continue
         if all(is_number(cell) or _PLAIN.is_missing(cell) for cell in cells) and any(map(is_number, cells)):
             return None
