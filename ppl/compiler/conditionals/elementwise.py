@@ -5,25 +5,56 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
+from ppl.compiler.conditionals.running import with_running_sums
 from ppl.compiler.conditionals.update import Blanket, Run, Update, existence, exists
 from ppl.compiler.conditionals.views import Element, View
 from ppl.compiler.forward import within_bounds
 from ppl.compiler.parts import Part
 from ppl.compiler.terms import or_impossible
 from ppl.compiler.transforms import from_interval, to_interval
-from ppl.graph.code import Address, Code, For, Scope, Store, kept, map_block, nest
+from ppl.graph.code import (
+    Address,
+    Block,
+    Call,
+    Code,
+    For,
+    If,
+    Scope,
+    Statement,
+    Store,
+    kept,
+    map_block,
+    nest,
+    start_of,
+    statements,
+)
 from ppl.graph.expr import Array, Expr, Kind, const, substitute
 from ppl.graph.intervals import BELOW_ONE, TINY
 from ppl.graph.scalar import clip, floor, log, maximum, select, to_int, total
 
 Density = Callable[..., Expr]  # (code, a value for each latent) to the log density, up to a constant
 _SLICE_MEMORY = 16
+_IN_BULK = {"random.uniform": "random.uniforms", "random.normal": "random.normals"}
 
 
 def plain_bounds(array: Array) -> tuple[Expr, Expr]:
     low, high = array.bounds
     return const(0 if low == TINY else low), const(1 if high == BELOW_ONE else high)
+
+
+def _drawn_ahead(code: Code, block: Block, element: Expr) -> Block:
+    """The block with its uniform and normal variates taken from arrays that `code` fills, one for each element."""
+    result: list[Statement] = []
+    for s in block:
+        if isinstance(s, Call) and s.function in _IN_BULK and s.result is not None:
+            variates = Array("variates", element.attr.shape)
+            code.call(_IN_BULK[s.function], start_of(variates), variates.size)
+            result.append(Store(s.result[()], variates[element.args]))
+        else:
+            result.append(replace(s, body=_drawn_ahead(code, s.body, element)) if isinstance(s, If) else s)
+    return tuple(result)
 
 
 class Elementwise(Update):
@@ -40,6 +71,8 @@ class Elementwise(Update):
         with body.when(exists(mask, self.element.index)):
             yield body
         loops, block = self.element.loops, body.block
+        if not self.element.independent and len(self.names) == 1:
+            block = with_running_sums(code, block, self.current)
         if run.random_scan and not self.element.independent and loops:
             with code.loop(self.array.size):
                 picks = [floor(code.call("random.uniform") * n) for n in self.array.shape]
@@ -52,8 +85,26 @@ class Elementwise(Update):
             return
         longest = max(loops, key=lambda loop: loop.most, default=None)
         if lanes and self.element.independent and longest is not None and longest.most >= 8:
+            block = _drawn_ahead(code, block, self.current)
             block, loops = (For(longest, block, lanes=True),), tuple(loop for loop in loops if loop is not longest)
+        elif lanes and self._can_alternate(block):
+            block, loops = self._alternating(_drawn_ahead(code, block, self.current)), loops[:-1]
         code.extend(nest([(loops, block)]))
+
+    def _can_alternate(self, block: Block) -> bool:
+        cheap = all(s.function in _IN_BULK for s in statements(block) if isinstance(s, Call))
+        whole = len(self.names) == 1 and existence(Code(), self.blanket.latents[0]) is None
+        return cheap and whole and self.element.alternates and self.array.shape[-1] >= 8
+
+    def _alternating(self, block: Block) -> Block:
+        """A row's even elements at once, and then its odd ones, as on a chessboard."""
+        code, row, drawn = Code(), self.element.loops[-1], Array("drawn", self.array.shape)
+        with code.loop(2) as parity:
+            turn = Array.of("", [n % 2 for n in range(self.array.shape[-1])])[row.var].eq(parity)
+            code.extend([For(row, (If(turn, map_block(block, lambda e: e, {self.array: drawn})),), lanes=True)])
+            with code.inside((row, turn)):
+                code.set(self.current, drawn[self.element.index])
+        return code.block
 
     def density(self, code: Code, chosen: list[tuple[View, list[Part]]] | None = None) -> Density:
         """The element's blanket, or these parts of it, as a function. Its set-up goes into `code`."""

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +19,13 @@ from ppl.compiler.conditionals.sparse import Pattern, band, eliminate
 from ppl.compiler.conditionals.update import Blanket, Run, Update, existence
 from ppl.compiler.parts import Part, guards_first, summands, summed
 from ppl.graph.code import Code, Scope, Store, flat_index, is_static, loops_in, nest, possible, start_of
-from ppl.graph.evaluate import Instances
+from ppl.graph.evaluate import Instances, tabulate
 from ppl.graph.expr import Array, Expr, Kind, in_order
 from ppl.graph.intervals import ANYTHING
 from ppl.graph.scalar import softplus
 
 _ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_STEERED = 12, 3000, 200
-_MANY_TRIALS = 100
+_MANY_TRIALS, _LONG_SUM = 100, 10**5
 _MOST_TABULATED = 2**25
 _WORK_PER_ENTRY = 300  # a factorisation may cost this much for each entry of S, before single draws are better
 
@@ -98,6 +99,37 @@ def _narrowed(m: Monomial, variables: frozenset[Expr]) -> tuple[Scope, Scope]:
     return outer, tuple(f for f in scope if not any(f is g for g in outer))
 
 
+def _extent(variables: frozenset[Expr]) -> float:
+    return math.prod(v.high - v.low + 1 for v in variables)
+
+
+def _totals(m: Monomial, data: list[Expr], outer: Scope, inner: Scope) -> np.ndarray:
+    """For each instance of the outer frames of a monomial, the product of `data` summed over the inner ones."""
+    loops, wanted = loops_in(m.scope), loops_in(outer)
+    plain = len(loops) == len(m.scope) and all(
+        loop.fixed and loop.var.bounds == (loop.start.low, loop.stop.low - 1) for loop in loops
+    )
+    if plain and wanted and math.prod(loop.most for loop in loops) > _LONG_SUM:  # X^T X, say: a job for BLAS
+        axis = {loop.var: n for n, loop in enumerate(loops)}
+        operands: list[Any] = [item for loop in loops for item in (np.ones(int(loop.most)), [axis[loop.var]])]
+        for factor in data:
+            operands += [
+                tabulate(factor, in_order(factor.free)).astype(float),
+                [axis[v] for v in in_order(factor.free)],
+            ]
+        return np.einsum(*operands, [axis[loop.var] for loop in wanted], optimize=True).ravel()
+    return Instances(outer)(summed(inner, product(1, data, [])))
+
+
+def _by_instance(scope: Scope, variables: frozenset[Expr], values: np.ndarray, filler: float) -> Expr:
+    """A look-up, by these variables, of a value for each instance of a scope."""
+    index = tuple(v - int(v.low) for v in in_order(variables))
+    grid = Array("", tuple(int(i.high) + 1 for i in index))
+    table = np.full(grid.size, filler)
+    table[Instances(scope).positions(grid[index])] = values
+    return Array.of("", table.reshape(grid.shape))[index]
+
+
 class GaussianBlock(Update):
     """Raises `NotPolynomial` if the latents are not Gaussian, or too costly to draw together."""
 
@@ -105,7 +137,7 @@ class GaussianBlock(Update):
         super().__init__(blanket)
         self.form = form = Quadratic(blanket)
         self.pattern: Pattern | None = None
-        self.links: dict[Monomial, tuple[Instances, np.ndarray, np.ndarray]] = {}
+        self.links: dict[Monomial, tuple[np.ndarray, np.ndarray]] = {}
         if not all(i.static for m in form.pairs for e in m.elements for i in e.args):
             if form.size > _LARGEST_STEERED:
                 raise NotPolynomial
@@ -123,15 +155,16 @@ class GaussianBlock(Update):
         form = self.form
         for m in form.pairs:
             variables = m.elements[0].free | m.elements[1].free
-            if math.prod(v.high - v.low + 1 for v in variables) > _MOST_TABULATED:
+            if _extent(variables) > _MOST_TABULATED:
                 raise NotPolynomial
             instances = Instances(possible(_narrowed(m, variables)[0]))
             a, b = (form.first[e.attr] + instances.positions(e) for e in m.elements)
-            self.links[m] = instances, a, b
-        a, b = (np.concatenate([np.zeros(0, int), *[link[side] for link in self.links.values()]]) for side in (1, 2))
+            self.links[m] = a, b
+        a, b = (np.concatenate([np.zeros(0, int), *[link[side] for link in self.links.values()]]) for side in (0, 1))
         entries = len(np.unique(np.minimum(a, b) * form.size + np.maximum(a, b)))
         if entries < form.size**2 / 6:
-            self.pattern = band(form.size, a, b, entries) or eliminate(form.size, a, b, 1e6 + _WORK_PER_ENTRY * entries)
+            budget = min(1e6 + _WORK_PER_ENTRY * entries, 1e7 + 20 * entries)
+            self.pattern = band(form.size, a, b, entries) or eliminate(form.size, a, b, budget)
         if self.pattern is None and (
             form.size > _LARGEST_DENSE or form.size**3 > 30 * (1e6 + _WORK_PER_ENTRY * entries)
         ):
@@ -148,12 +181,9 @@ class GaussianBlock(Update):
             return self._place(m.elements[0])
         if self.pattern is None:
             return size + self.form.position(m.elements[0]) * size + self.form.position(m.elements[1])
-        instances, a, b = self.links[m]
-        index = tuple(v - int(v.low) for v in in_order(m.elements[0].free | m.elements[1].free))
-        grid = Array("", tuple(int(i.high) + 1 for i in index))
-        slots = np.full(grid.size, size)
-        slots[instances.positions(grid[index])] = size + self.pattern.slots(a, b)
-        return Array.of("", slots.reshape(grid.shape))[index]
+        variables = m.elements[0].free | m.elements[1].free
+        slots = size + self.pattern.slots(*self.links[m])
+        return _by_instance(possible(_narrowed(m, variables)[0]), variables, slots, size)
 
     def accumulate(self, code: Code) -> Array:
         """Fill b and S. Sums over data alone are done now, leaving one multiplication for each entry."""
@@ -164,13 +194,17 @@ class GaussianBlock(Update):
         for m in self.form.terms:
             slot, (number, above, below) = self._slot(m), factors(m.coefficient)
             moving = product(1, *[in_order(f for f in side if not f.static) for side in (above, below)])
-            if moving.free or not (slot.static and is_static(m.scope)):
+            outer, inner = _narrowed(m, slot.free | moving.free)
+            data = [f for f in above if f.static] + [1 / f for f in below if f.static]
+            variables = frozenset(loop.var for loop in loops_in(outer))
+            if not moving.free and slot.static and is_static(m.scope):
+                totals = number * _totals(m, data, outer, inner)
+                fixed[moving] += np.bincount(Instances(outer).positions(system[slot]), totals, system.size)
+            elif loops_in(inner) and is_static(m.scope) and _extent(variables) <= _MOST_TABULATED:
+                total = _by_instance(outer, variables, number * _totals(m, data, outer, inner), 0.0)
+                items.append((outer, [Store(system[slot], moving * total, add=True)]))
+            else:
                 items.append((m.scope, [Store(system[slot], m.coefficient, add=True)]))
-                continue
-            outer, inner = _narrowed(m, slot.free)
-            instances = Instances(outer)
-            data = summed(inner, product(number, *[[f for f in side if f.static] for side in (above, below)]))
-            fixed[moving] += np.bincount(instances.positions(system[slot]), instances(data), system.size)
         code.fill(system)
         for moving, values in fixed.items():
             used, factor = np.flatnonzero(values), code.let(moving, Kind.REAL)

@@ -59,7 +59,7 @@ def eliminate(size: int, a: np.ndarray, b: np.ndarray, budget: float) -> Pattern
             continue
         rank[i], work = len(order), work + (degree + 1) ** 2
         order.append(i)
-        if work > budget:
+        if work + (size - len(order)) * degree**2 / 3 > budget:  # the rest are linked at least as much
             return None
         for j in neighbours[i]:
             neighbours[j] |= neighbours[i]

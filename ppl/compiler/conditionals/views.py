@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -45,6 +46,12 @@ def same(a: tuple[Expr, ...], b: tuple[Expr, ...]) -> Expr:
     return all_of(i.eq(j) for i, j in zip(a, b, strict=True))
 
 
+def _odd_steps(indices: tuple[tuple[Expr, ...], ...]) -> bool:
+    """Whether any two of these elements are in different rows, or an odd distance apart in one."""
+    gaps = [[j - i for i, j in zip(a, b, strict=True)] for a, b in itertools.combinations(indices, 2)]
+    return all(any(g.low > 0 or g.high < 0 for g in gap[:-1]) or (gap[-1].known and gap[-1].low % 2) for gap in gaps)
+
+
 class Element:
     """The same element of each of some latents, which all have one shape."""
 
@@ -59,6 +66,7 @@ class Element:
             groups[part.scope, None if indices is None else tuple(indices)].append(part)
         self.views = [view for (scope, indices), parts in groups.items() for view in self._views(scope, indices, parts)]
         self.independent = all(indices and len(indices) == 1 for _, indices in groups)
+        self.alternates = bool(self.shape) and all(indices and _odd_steps(indices) for _, indices in groups)
 
     def _as_unknown(self, parts: list[Part], at: tuple[Expr, ...]) -> list[Part]:
         def rule(e: Expr) -> Expr | None:

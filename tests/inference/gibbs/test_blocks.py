@@ -25,6 +25,17 @@ GAUSSIAN = [
         {"X": RNG.normal(size=(40, 15)) + 1, "y": RNG.normal(size=40)},
         ("a", "x"),
     ),
+    gaussian(
+        "dense",
+        "data X: real[N, K]; data y: real[N]; x[:K] ~ Normal(0, 3); y ~ Normal(X @ x, 1 + y**2)",
+        {"X": RNG.normal(size=(700, 13)), "y": RNG.normal(size=700)},
+    ),
+    gaussian(
+        "dense",
+        "data X: real[N, K]; data y: real[N]; z[:K] ~ Bernoulli(0.5); x[:K] ~ Normal(0, 3); y ~ Normal(X @ (z * x), 1)",
+        {"X": RNG.normal(size=(9, 4)), "y": RNG.normal(size=9)},
+        z=[1, 0, 1, 1],
+    ),
     gaussian("banded", WALK + "y ~ Normal(x, 1)", SERIES),
     gaussian("banded", WALK + "y ~ Normal(x, 1)", {"y": np.where(np.arange(30) % 4, SERIES["y"], np.nan)}),
     gaussian(
@@ -243,7 +254,7 @@ IMAGE = (
 
 @pytest.mark.parametrize("scan", ["deterministic", "random"])
 def test_pixels_are_updated_from_their_neighbours(scan):
-    model = Held(IMAGE, {"y": RNG.normal(size=(4, 5))}, scan=scan)
+    model = Held(IMAGE, {"y": RNG.normal(size=(3, 11))}, scan=scan)
     assert "its 2 values" in model.how
     model.assert_draws_follow_the_log_joint(thin=10)
 
@@ -255,3 +266,17 @@ def test_sites_of_a_graph_are_updated_from_their_edges():
     )
     assert "its 3 values" in model.how
     model.assert_draws_follow_the_log_joint(thin=8)
+
+
+@pytest.mark.parametrize(
+    ("text", "scan"),
+    [
+        ("x[:K] ~ Laplace(0, 1); y ~ Normal(X @ x, 1)", "deterministic"),
+        ("x[:K] ~ HalfNormal(1); y ~ Normal(X[:, 1:] @ x[1:] - x[0], 1)", "random"),
+        ("x[:K] ~ Normal(0, 1); factor y * (X @ x) - exp(X @ x / 3)", "deterministic"),
+        ("x[:K] ~ Bernoulli(0.4); y ~ Normal(X @ (0.3 * x), 1)", "deterministic"),
+    ],
+)
+def test_coefficients_are_updated_one_by_one_from_a_running_predictor(text, scan):
+    data = {"X": np.random.default_rng(1).normal(size=(9, 6)), "y": np.linspace(-1, 1, 9)}
+    Held("data X: real[N, K]; data y: real[N]; " + text, data, scan=scan).assert_draws_follow_the_log_joint(thin=15)
