@@ -41,6 +41,7 @@ from ppl.distributions.discrete import (
 from ppl.distributions.multivariate import LKJ, Dirichlet, InverseWishart, Multinomial, MvNormal, MvStudentT, Wishart
 from ppl.errors import Error, InferenceWarning
 from ppl.frontend.model import Model
+from ppl.frontend.own import Custom, Transformed
 from ppl.frontend.python import array, deterministic, external, factor, logpdf, model, observe, require, sample, when
 from ppl.frontend.python import range_ as range
 from ppl.frontend.text import load, parse
@@ -72,6 +73,7 @@ __all__ = [
     "Censored",
     "ChiSquared",
     "Compiled",
+    "Custom",
     "Dirichlet",
     "DiscreteUniform",
     "Error",
@@ -103,6 +105,7 @@ __all__ = [
     "Poisson",
     "Posterior",
     "StudentT",
+    "Transformed",
     "Truncated",
     "Uniform",
     "VonMises",

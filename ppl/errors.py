@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -29,8 +30,16 @@ class Span:
         if not shown:
             return f"{self.file}:{self.line}"
         left = max(indent, start - 100)
-        caret = " " * (start - left) + "^" * min(max(end - start, 1), 100)
-        return f"{self.file}:{self.line}\n    {shown[left : left + 200].replace(chr(9), ' ')}\n    {caret}"
+        visible = "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in shown[left : left + 200])
+        caret = " " * _width(visible[: start - left]) + "^" * min(
+            max(_width(visible[start - left : end - left]), 1), 100
+        )
+        return f"{self.file}:{self.line}\n    {visible}\n    {caret}"
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns."""
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
 class Error(Exception):
@@ -66,8 +75,11 @@ def notice(message: str) -> None:
 
 
 def did_you_mean(name: object, known: Iterable[str], otherwise: str | None = None) -> str | None:
-    by_lower = {word.lower(): word for word in sorted(known)}
-    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.6)
+    def plain(word: object) -> str:
+        return unicodedata.normalize("NFKC", str(word)).lower()[:100]
+
+    by_lower = {plain(word): word for word in sorted(known)}
+    close = difflib.get_close_matches(plain(name), by_lower, n=1, cutoff=0.6)
     return f"Did you mean '{by_lower[close[0]]}'?" if close else otherwise
 
 

@@ -14,13 +14,13 @@ from ppl.graph.distribution import Support
 from ppl.graph.expr import Expr, const
 from ppl.graph.functions import cholesky, matmul, transpose
 from ppl.graph.scalar import (
+    by_ends,
     clip,
     exp,
     expit,
     log,
     log1p,
     maximum,
-    may_be_infinite,
     select,
     softplus,
     sqrt,
@@ -40,19 +40,14 @@ class Mapped:
     log_complement: Expr | None = None
 
 
-def _by_bounds(low: Expr, high: Expr, free: Expr, above: Expr, below: Expr, between: Expr) -> Expr:
-    no_low, no_high = (end.eq(side) & may_be_infinite(end) for end, side in ((low, -math.inf), (high, math.inf)))
-    return select(no_low, select(no_high, free, below), select(no_high, above, between))
-
-
 def to_interval(u: Expr, low: Expr, high: Expr) -> Mapped:
     inside = (
         clip(low + (high - low) * expit(u), low, high)
         if not (low.bounds == (0, 0) and high.bounds == (1, 1))
         else expit(u)
     )
-    value = _by_bounds(low, high, u, low + exp(u), high - exp(u), inside)
-    mapped = Mapped(value, _by_bounds(low, high, const(0.0), u, u, log(high - low) + u - 2 * softplus(u)))
+    value = by_ends(low, high, u, low + exp(u), high - exp(u), inside)
+    mapped = Mapped(value, by_ends(low, high, const(0.0), u, u, log(high - low) + u - 2 * softplus(u)))
     if low.bounds == (0, 0) and high.low == math.inf:
         return replace(mapped, log_value=u)
     if low.bounds == (0, 0) and high.bounds == (1, 1):
@@ -65,7 +60,7 @@ def _safe_log(x: Expr) -> Expr:
 
 
 def from_interval(x: Expr, low: Expr, high: Expr) -> Expr:
-    return _by_bounds(low, high, x, _safe_log(x - low), _safe_log(high - x), _safe_log(x - low) - _safe_log(high - x))
+    return by_ends(low, high, x, _safe_log(x - low), _safe_log(high - x), _safe_log(x - low) - _safe_log(high - x))
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ def _not_nan(what: str, value: Tensor) -> Iterator[Condition]:
         yield Condition((), abs(value.body) <= INF, f"{what} must be a number, but it is {{}}", (value.body,))
 
 
-class _Wrapper(Distribution):
+class Wrapper(Distribution):
     base: Distribution
 
     def wrap(self, base: Any) -> None:
@@ -74,7 +74,7 @@ class _Wrapper(Distribution):
         yield from super().validity()
 
 
-class _Bounded(_Wrapper):
+class _Bounded(Wrapper):
     PARAMETERS = (Parameter("lower", _not_nan), Parameter("upper", _not_nan))
 
     def __init__(self, base: Any = None, *args: Any, **named: Any) -> None:
@@ -200,7 +200,7 @@ class Censored(_Bounded):
         return density
 
     def validity(self) -> Iterator[Condition]:
-        yield from _Wrapper.validity(self)
+        yield from Wrapper.validity(self)
         bounds = (self["lower"], self["upper"])
         yield Condition(
             (), bounds[0] < bounds[1], "the lower bound of Censored, {}, must be below its upper, {}", bounds
@@ -218,7 +218,7 @@ class Censored(_Bounded):
         return clip(self.base.draw(code), self["lower"], self["upper"])
 
 
-class Ordered(_Wrapper):
+class Ordered(Wrapper):
     def __init__(self, base: Any = None, *extra: Any, **named: Any) -> None:
         self.wrap(base)
         if extra or named:

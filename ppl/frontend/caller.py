@@ -1,11 +1,14 @@
 """The user's own Python frame: its place for errors, and the assignments that tracing would misread."""
 
 import dis
+import inspect
 import itertools
 import linecache
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator
 from types import CodeType, FrameType, TracebackType
+from typing import Any
 
 from ppl.errors import Span
 
@@ -26,12 +29,20 @@ def user_frame() -> FrameType:
 def _span(code: CodeType, offset: int, line: int) -> Span:
     first, last, start, end = next(itertools.islice(code.co_positions(), offset // 2, None))
     text = linecache.getline(code.co_filename, first or line)
-    return Span(code.co_filename, first or line, text, start or 0, end or 0 if first == last else 0)
+    start, end = (len(text.encode()[: n or 0].decode(errors="ignore")) for n in (start, end))  # they count bytes
+    return Span(code.co_filename, first or line, text, start, end if first == last else 0)
 
 
 def here() -> Span:
     frame = user_frame()
     return _span(frame.f_code, frame.f_lasti, frame.f_lineno)
+
+
+def source_of(function: Any) -> str:
+    try:
+        return textwrap.dedent(inspect.getsource(function))
+    except (OSError, TypeError):
+        return ""
 
 
 def definition_of(code: CodeType) -> Span:

@@ -12,8 +12,6 @@ from ppl.graph.evaluate import check_size
 from ppl.graph.expr import Array, Expr, Kind
 from ppl.graph.tensor import Tensor
 
-TYPES = ("real", "int", "label")
-
 
 class Declarations:
     def __init__(self, scope: Expressions, data: Mapping[str, Any], nodes: list[Any], random: set[str]) -> None:
@@ -23,11 +21,6 @@ class Declarations:
     def declare(self, token: Any, type_name: Any, sizes: Any, count: Any, default: Any) -> None:
         name, builder = str(token), self.scope.builder
         dims = [] if sizes is None else sizes.children
-        if type_name not in TYPES:
-            hint = did_you_mean(type_name, TYPES, "The types are real, int and label.")
-            raise Error(f"unknown type '{type_name}'", self.scope.source.span(type_name), hint)
-        if count is not None and type_name != "label":
-            raise Error("only a label has `of`", hint=f"The form is `data {name}: label[N] of J`.")
         if name in self.scope.globals:
             raise Error(f"{name} is defined twice", hint="Declare a size before the arrays that use it.")
         raw = self._find(name, dims, default)

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from ppl.distributions import FAMILIES
-from ppl.errors import Error, did_you_mean, located
+from ppl.errors import Error, located
+from ppl.frontend.names import BUILT_IN, WORDS, bind_call, unknown_name
+from ppl.frontend.own import on_tensors
 from ppl.frontend.syntax import Source
-from ppl.graph import context, functions
+from ppl.graph import context, functions, limits
 from ppl.graph.builder import Builder
 from ppl.graph.code import loops_in
 from ppl.graph.distribution import Distribution
-from ppl.graph.expr import TRUE, ZERO, Expr, reduce, truth
+from ppl.graph.expr import TRUE, ZERO, Expr, reduce, truth, var
 from ppl.graph.indexing import Key, Slice, index, integer
 from ppl.graph.scalar import select
 from ppl.graph.tensor import Tensor, as_tensor, elementwise
-
-_WORDS = {"True": Tensor.scalar(True), "False": Tensor.scalar(False), **functions.CONSTANTS}
 
 
 @dataclass(frozen=True)
@@ -36,29 +35,33 @@ class Helper:
     body: Any
 
 
-def logpdf(distribution: Any, value: Any) -> Tensor:
-    if not isinstance(distribution, Distribution):
-        raise Error("logpdf needs a distribution first", hint="The form is logpdf(Normal(0, 1), x).")
-    return distribution.log_densities(as_tensor(value))
-
-
 class Expressions:
     """Each method named after a rule of the grammar evaluates that rule's node."""
 
-    def __init__(self, source: Source, builder: Builder) -> None:
+    def __init__(self, source: Source, builder: Builder, supplied: Mapping[str, Any]) -> None:
         self.source, self.builder = source, builder
-        self.globals: dict[str, Any] = {}  # sizes, helpers and distributions; arrays are the builder's
+        self.globals = {name: on_tensors(value) for name, value in supplied.items()}  # arrays are the builder's
         self.locals: dict[str, Local] = {}
         self.defined_on: dict[str, int] = {}  # the first line that defines each name of the model
         self.expired: set[str] = set()  # locals of loops that have ended
         self.calling: list[str] = []
+        self.calls_left = limits.DEF_CALLS
+        self.last_serial = var("", 0, 1).serial + limits.OPERATIONS + 30 * len(source.text)
 
     def run(self, node: Any) -> Any:
         outer, self.builder.span = self.builder.span, self.source.span(node)
         with located(self.builder.span):
             result = getattr(self, node.data)(*node.children)
+            if isinstance(result, Tensor):
+                self._check_limits(result)
         self.builder.span = outer
         return result
+
+    def _check_limits(self, value: Tensor) -> None:
+        limits.check_value(value, self.builder.scope)
+        if value.body.serial > self.last_serial:
+            hint = "Write a recurrence as a loop over an array."
+            raise Error(f"written out, this model has more than {limits.OPERATIONS:,} operations", hint=hint)
 
     def tensor(self, node: Any) -> Tensor:
         with located(self.source.span(node)):
@@ -80,7 +83,7 @@ class Expressions:
     def is_variable(self, name: str) -> bool:
         if name in self.locals or name in self.globals:
             return False
-        ahead = name in self.defined_on and name not in _WORDS and bool(loops_in(self.builder.scope))
+        ahead = name in self.defined_on and name not in WORDS and bool(loops_in(self.builder.scope))
         return name in self.builder.variables or ahead
 
     def name(self, name: str) -> Any:
@@ -89,27 +92,23 @@ class Expressions:
             return self.locals[name].value
         if self.is_variable(name):
             return self.builder.read(str(name))
-        if name in self.globals or name in _WORDS:
-            return self.globals.get(name) or _WORDS[name]
+        if name in self.globals or name in WORDS:
+            return self.globals.get(name) or WORDS[name]
         if name in self.defined_on:
             raise Error(f"{name} is read before it is defined", hint=f"It is defined on line {self.defined_on[name]}.")
         if name in self.expired:
             raise Error(f"{name} exists only inside its loop", hint=f"To keep it, define elements: {name}[i] = ...")
-        if name in functions.FUNCTIONS or name in FAMILIES:
+        if name in BUILT_IN:
             raise Error(f"{name} needs arguments, as in {name}(...)")
-        known = [*self.locals, *self.globals, *self.builder.variables, *self.defined_on, *_WORDS]
-        raise Error(
-            f"unknown name '{name}'",
-            hint=did_you_mean(name, known, f"If it is an input, declare it: data {name}: real"),
-        )
+        raise unknown_name(name, [*self.locals, *self.globals, *self.builder.variables, *self.defined_on])
 
     def array(self, *items: Any) -> list[Any]:
-        return [self.run(item) for item in items]
+        values = [self.run(item) for item in items]
+        if _depth(values) > limits.AXES:
+            raise Error(f"this array has more than {limits.AXES} axes")
+        return values
 
     def attribute(self, owner: Any, name: str) -> Tensor:
-        if name != "T":
-            hint = did_you_mean(name, functions.FUNCTIONS, "The length of an array is len(x).")
-            raise Error(f"'.{name}' is not part of the language: functions are called by their bare names", hint=hint)
         return functions.transpose(self.tensor(owner))
 
     def binary(self, left: Any, sign: Any, right: Any) -> Tensor:
@@ -178,14 +177,6 @@ class Expressions:
     @contextmanager
     def passes(self, name: str, iterable: Any) -> Iterator[None]:
         """The scope of `for name in range(...)`, with its own locals."""
-        if (
-            iterable.data != "call"
-            or iterable.children[0].children[0] != "range"
-            or not 2 <= len(iterable.children) <= 4
-        ):
-            raise Error("a loop runs over range(stop) or range(start, stop)", self.source.span(iterable))
-        if any(argument.data in ("keyword", "generator") for argument in iterable.children[1:]):
-            raise Error("range takes plain arguments", self.source.span(iterable))
         ends = [self.whole(end, "the bound of a range") for end in iterable.children[1:3]]
         step = self._step(iterable.children[3] if len(iterable.children) == 4 else None)
         outer = self.locals
@@ -218,50 +209,44 @@ class Expressions:
 
     def call(self, callee: Any, *arguments: Any) -> Any:
         name = str(callee.children[0])
-        helper = self.globals.get(name)
-        if not (isinstance(helper, Helper) or name in functions.FUNCTIONS or name in FAMILIES or name == "logpdf"):
-            known = [
-                *functions.FUNCTIONS,
-                *FAMILIES,
-                "logpdf",
-                *[n for n, v in self.globals.items() if isinstance(v, Helper)],
-            ]
-            hint = (
-                "range belongs in a loop; for an array, use arange." if name == "range" else did_you_mean(name, known)
-            )
-            what = "distribution" if name[0].isupper() else "function"
-            raise Error(f"unknown {what} '{name}'", self.source.span(callee), hint)
-        if name == "sum" and helper is None and [a.data for a in arguments] == ["generator"]:
+        own = self.globals.get(name)
+        own = own if isinstance(own, Helper) or callable(own) else None
+        if own is None and name not in BUILT_IN:
+            raise Error(f"{name} is called before its def")
+        if own is None and name == "sum" and [a.data for a in arguments] == ["generator"]:
             return self._sum_of(*arguments[0].children)
-        args, named = self._arguments(arguments)
-        if isinstance(helper, Helper):
-            return self._call_helper(helper, args, named)
+        evaluate = self._function_or_value if own is None and name in ("Custom", "Transformed") else self.run
+        args = [evaluate(a) for a in arguments if a.data != "keyword"]
+        named = {str(a.children[0]): evaluate(a.children[1]) for a in arguments if a.data == "keyword"}
+        if isinstance(own, Helper):
+            return self._call_helper(own, args, named)
+        if own is not None:
+            result = own(*map(_for_python, args), **{key: _for_python(value) for key, value in named.items()})
+            return result if isinstance(result, Distribution) else as_tensor(result)
         if name in FAMILIES:
             return FAMILIES[name](*args, **named)
-        function = logpdf if name == "logpdf" else functions.FUNCTIONS[name]
-        bound = _bind(name, inspect.signature(function), args, named)
+        bound = bind_call(name, args, named)
         if name == "concatenate":
             parts = bound.pop("parts")
             if not isinstance(parts, list):
                 raise Error("concatenate takes a list of arrays", hint="The form is concatenate([a, b]).")
-            return function([as_number(part) for part in parts], *map(as_number, bound.values()))
-        return function(**{k: v if name == "logpdf" else as_number(v) for k, v in bound.items()})
+            return BUILT_IN[name]([as_number(part) for part in parts], *map(as_number, bound.values()))
+        return BUILT_IN[name](**{k: v if k == "distribution" else as_number(v) for k, v in bound.items()})
 
-    def _arguments(self, arguments: Any) -> tuple[list[Any], dict[str, Any]]:
-        args: list[Any] = []
-        named: dict[str, Any] = {}
-        for argument in arguments:
-            if argument.data == "keyword" and argument.children[0] not in named:
-                named[str(argument.children[0])] = self.run(argument.children[1])
-            elif named:
-                raise Error("a keyword argument comes once, after the plain ones", self.source.span(argument))
-            else:
-                args.append(self.run(argument))
-        return args, named
+    def _function_or_value(self, node: Any) -> Any:
+        """An argument of a distribution that takes functions."""
+        name = str(node.children[0]) if node.data == "name" else ""
+        if name in functions.FUNCTIONS and not (name in self.locals or name in self.globals or self.is_variable(name)):
+            return lambda *args: BUILT_IN[name](**{k: as_number(v) for k, v in bind_call(name, list(args), {}).items()})
+        value = self.run(node)
+        return (lambda *args: self._call_helper(value, list(args), {})) if isinstance(value, Helper) else value
 
     def _call_helper(self, helper: Helper, args: list[Any], named: dict[str, Any]) -> Any:
         if helper.name in self.calling:
             raise Error(f"{helper.name} calls itself", hint="Write a recurrence as a loop over an array.")
+        self.calls_left -= 1
+        if self.calls_left < 0:
+            raise Error(f"this model calls its defs more than {limits.DEF_CALLS:,} times, counting calls within calls")
         given = dict(zip(helper.parameters, args, strict=False)) | named
         if len(args) + len(named) != len(helper.parameters) or set(given) != set(helper.parameters):
             raise Error(f"these arguments do not match {helper.name}({', '.join(helper.parameters)})")
@@ -275,22 +260,17 @@ class Expressions:
         return result
 
 
-def _bind(name: str, signature: inspect.Signature, args: list[Any], named: dict[str, Any]) -> dict[str, Any]:
-    usage = f"The form is {name}({', '.join(signature.parameters)})."
-    for keyword in named:
-        if keyword not in signature.parameters:
-            raise Error(f"{name} has no parameter '{keyword}'", hint=did_you_mean(keyword, signature.parameters, usage))
-    if name in ("min", "max") and len(args) > 1:
-        raise Error(f"{name} takes one array", hint=f"To compare two values, use {name}imum(a, b).")
-    try:
-        return dict(signature.bind(*args, **named).arguments)
-    except TypeError as error:
-        raise Error(f"{name}: {error}", hint=usage) from None
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list) else 0
+
+
+def _for_python(value: Any) -> Any:
+    return value if isinstance(value, Distribution) else as_number(value)
 
 
 def as_number(value: Any) -> Tensor:
     if isinstance(value, Distribution):
         raise Error(f"{value.name} is a distribution, where a value is needed", hint="To draw from it, write x ~ D.")
-    if isinstance(value, Helper):
-        raise Error(f"{value.name} needs arguments, as in {value.name}(...)")
+    if isinstance(value, Helper) or callable(value):
+        raise Error(f"{getattr(value, 'name', 'this function')} needs arguments, in brackets after its name")
     return as_tensor([as_number(item) for item in value] if isinstance(value, list) else value)

@@ -2,114 +2,37 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ppl.errors import Error, notice
-from ppl.graph import functions, scalar
+from ppl.frontend.numpy_formulas import NATIVE, TAKE_LISTS, method_of_ufunc
+from ppl.graph import functions
 from ppl.graph.expr import const
-from ppl.graph.functions import FUNCTIONS, OPERATORS
-from ppl.graph.indexing import Slice, index
 from ppl.graph.routines import Routine
-from ppl.graph.tensor import Tensor, as_tensor, elementwise
+from ppl.graph.tensor import Tensor, as_tensor
 
 _EXTERNAL_HINT = "Write it with autograd.numpy, in a function decorated with @ppl.external."
 
 
-def _formula(f: Callable[..., Any]) -> Callable[..., Tensor]:
-    return lambda *operands: elementwise(f, *operands)
-
-
-def _reshape(a: Tensor, shape: Tensor) -> Tensor:
-    sizes = [int(n) for n in np.atleast_1d(shape.numpy())]
-    rest = math.prod(a.shape, start=const(1)) // max(abs(math.prod(sizes)), 1)
-    return functions.reshape(a, tuple(rest if n == -1 else const(n) for n in sizes))
-
-
-def _stack(parts: list[Tensor], axis: Tensor | None = None) -> Tensor:
-    rows = as_tensor(parts)
-    order = list(range(1, rows.rank))
-    order.insert(int(axis.numpy()) % rows.rank if axis else 0, 0)
-    return Tensor(tuple(rows.shape[n] for n in order), tuple(rows.axes[n] for n in order), rows.body)
-
-
-def _as_matrices(parts: list[Tensor], key: Any) -> list[Tensor]:
-    return [index(part, key) if part.rank == 1 else part for part in parts]
-
-
-_ONE = Tensor.scalar(1)
-_SAME_NAME = set(FUNCTIONS) - {"len", "norm"}
-_SIGNS = {
-    "add": "+", "subtract": "-", "multiply": "*", "divide": "/", "floor_divide": "//", "remainder": "%", "power": "**",
-    "matmul": "@", "less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==",
-    "not_equal": "!=", "logical_and": "and", "logical_or": "or", "bitwise_and": "and", "bitwise_or": "or",
-}  # fmt: skip
-_FORMULAS: dict[str, Callable[..., Any]] = {
-    "absolute": abs,
-    "negative": lambda x: -x,
-    "positive": lambda x: x,
-    "square": lambda x: x**2,
-    "reciprocal": lambda x: 1 / x,
-    "logical_not": lambda x: ~x,
-    "invert": lambda x: ~x,
-    "ceil": lambda x: -scalar.floor(-x),
-    "trunc": lambda x: scalar.select(x < 0, -scalar.floor(-x), scalar.floor(x)),
-    "sign": lambda x: (x > 0) - (x < 0),
-    "log2": lambda x: scalar.log(x) / math.log(2),
-    "log10": lambda x: scalar.log(x) / math.log(10),
-    "hypot": lambda a, b: scalar.sqrt(a**2 + b**2),
-    "arctan": lambda x: scalar.atan2(x, 1.0),
-    "arctan2": scalar.atan2,
-    "logaddexp": scalar.logaddexp,
-    "clip": scalar.clip,
-    "gammaln": scalar.lgamma,
-    "betaln": scalar.log_beta,
-    "log_expit": lambda x: -scalar.softplus(-x),
-    "log_ndtr": scalar.log_ndtr,
-    "xlogy": lambda a, b: scalar.mul0(a, scalar.log(b)),
-}
-NATIVE: dict[str, Callable[..., Any]] = {
-    **{name: FUNCTIONS[name] for name in _SAME_NAME},
-    **{name: OPERATORS[sign] for name, sign in _SIGNS.items()},
-    **{name: _formula(f) for name, f in _FORMULAS.items()},
-    "ndtr": FUNCTIONS["normal_cdf"],
-    "amax": FUNCTIONS["max"],
-    "amin": FUNCTIONS["min"],
-    "var": functions.var,
-    "any": lambda x, axis=None: functions.sum_(x.map(lambda e: e.ne(0)), axis).map(lambda e: e > 0),
-    "all": lambda x, axis=None: functions.sum_(x.map(lambda e: e.eq(0)), axis).map(lambda e: e.eq(0)),
-    "norm": lambda x, *, axis=None: functions.norm(x, axis),
-    "ravel": functions.ravel,
-    "reshape": _reshape,
-    "stack": _stack,
-    "hstack": lambda parts: functions.concatenate(parts, Tensor.scalar(int(parts[0].rank > 1))),
-    "vstack": lambda parts: functions.concatenate(_as_matrices(parts, [None])),
-    "column_stack": lambda parts: functions.concatenate(_as_matrices(parts, [Slice(), None]), _ONE),
-    "append": lambda a, b: functions.concatenate([functions.ravel(a), functions.ravel(b)]),
-    "trace": lambda x: functions.sum_(functions.diag(x)),
-    "zeros_like": lambda x: x.map(lambda _: const(0.0)),
-    "ones_like": lambda x: x.map(lambda _: const(1.0)),
-}
-_TAKE_LISTS = {"concatenate", "stack", "hstack", "vstack", "column_stack"}
-
-
 def dispatch(function: Callable[..., Any], args: Any, named: dict[str, Any]) -> Any:
-    name = function.__name__
+    name, owner = function.__name__, getattr(function, "__self__", None)
     if name in ("shape", "ndim", "size") and len(args) == 1:
         return getattr(args[0], name)
-    if name in NATIVE and _accepts(NATIVE[name], args, named):
-        first = [as_tensor(part) for part in args[0]] if name in _TAKE_LISTS else as_tensor(args[0])
-        rest = [_optional(a, name, n) for n, a in enumerate(args[1:])]
-        return NATIVE[name](first, *rest, **{k: _optional(v) for k, v in named.items()})
+    if isinstance(owner, np.ufunc):
+        formula = method_of_ufunc(owner.__name__, name)
+    else:  # np.emath.sqrt, say, shares only its name with np.sqrt
+        plain = isinstance(function, np.ufunc) or function in (getattr(np, name, None), getattr(np.linalg, name, None))
+        formula = NATIVE.get(name) if plain else None
+    if formula and args and _accepts(formula, args, named) and not (isinstance(function, np.ufunc) and named):
+        first = [as_tensor(part) for part in args[0]] if name in TAKE_LISTS else as_tensor(args[0])
+        return formula(first, *map(_optional, args[1:]), **{k: _optional(v) for k, v in named.items()})
     return call_external(function, args, named, look_up=True)
 
 
-def _optional(value: Any, name: str = "", position: int = 0) -> Tensor | None:
-    if value is None and name == "clip":
-        return Tensor.scalar([-math.inf, math.inf][position])
+def _optional(value: Any) -> Tensor | None:
     return None if value is None else as_tensor(value)
 
 
@@ -139,7 +62,15 @@ def _map_traced(f: Callable[[Any], Any], value: Any) -> Any:
         return type(value)(_map_traced(f, item) for item in value)
     if isinstance(value, dict):
         return {key: _map_traced(f, item) for key, item in value.items()}
-    return f(value) if isinstance(value, Tensor | _Slot) or hasattr(type(value), "__ppl_tensor__") else value
+    holds_objects = isinstance(value, np.ndarray) and value.dtype == object and has_traced(value.ravel().tolist())
+    traced = hasattr(type(value), "__ppl_tensor__") and not isinstance(value, int | float)
+    return f(value) if isinstance(value, Tensor | _Slot) or traced or holds_objects else value
+
+
+def has_traced(value: Any) -> bool:
+    found: list[Any] = []
+    _map_traced(found.append, value)
+    return bool(found)
 
 
 class _Slot(int):
@@ -163,11 +94,12 @@ def call_external(function: Callable[..., Any], args: Any, named: dict[str, Any]
         return _Slot(len(inputs) - 1)
 
     template, name = _map_traced(note, [list(args), named]), getattr(function, "__name__", "a function")
-    if "out" in named and inputs:
+    if "out" in named and inputs and look_up:
         raise Error("a NumPy array cannot be updated in place with a latent", hint="Write a = a + b, not a += b.")
     if not inputs:
         result = function(*template[0], **template[1])
-        return as_tensor(result) if isinstance(result, np.ndarray) and result.dtype.kind in "biuf" else result
+        numbers = isinstance(result, np.ndarray) and result.dtype.kind in "biuf" and "out" not in named
+        return as_tensor(result) if numbers else result
     if not all(n.known for tensor in inputs for n in tensor.shape):
         raise Error(f"the arguments of {name} need shapes that are fixed")
     target = _autograd_version(function) if look_up else function
@@ -181,6 +113,8 @@ def call_external(function: Callable[..., Any], args: Any, named: dict[str, Any]
     _announce(name)
     if isinstance(example, tuple):
         return tuple(_routine(name, lambda *v, n=n: apply(*v)[n], part, inputs) for n, part in enumerate(example))
+    if np.asarray(example).dtype.kind not in "biuf":
+        raise Error(f"{name} must return real numbers, but it returned {type(example).__name__}")
     return _routine(name, apply, example, inputs)
 
 

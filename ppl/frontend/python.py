@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,9 +12,9 @@ import numpy as np
 
 from ppl.data.arrays import is_text, to_labels, to_numbers
 from ppl.errors import Error, did_you_mean
-from ppl.frontend import caller, expressions, numpy_calls
+from ppl.frontend import caller, names, numpy_calls
 from ppl.frontend.model import Model
-from ppl.frontend.traced import Named, Traced, builder, wrap
+from ppl.frontend.traced import Named, Traced, builder, locate, wrap
 from ppl.graph import context
 from ppl.graph.builder import Builder
 from ppl.graph.distribution import Distribution
@@ -48,10 +47,7 @@ class FunctionModel(Model):
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
         self._function, self.name = function, getattr(function, "__name__", "model")
-        try:
-            self.source = textwrap.dedent(inspect.getsource(function))
-        except (OSError, TypeError):
-            self.source = ""
+        self.source = caller.source_of(function)
 
     def __call__(self, *args: Any, **named: Any) -> Any:
         """Inside another model, its statements become part of that one."""
@@ -184,8 +180,8 @@ def require(condition: Any) -> None:
 
 def logpdf(distribution: Distribution, value: Any) -> Any:
     """The log density of `distribution` at `value`, as a value of the model."""
-    builder("ppl.logpdf")
-    return Traced(expressions.logpdf(distribution, value))
+    locate()
+    return Traced(names.logpdf(distribution, value))
 
 
 def range_(start: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
@@ -233,9 +229,9 @@ def external(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, **named: Any) -> Any:
-        if not isinstance(context.current(), Builder):
+        if not numpy_calls.has_traced([args, named]):
             return function(*args, **named)
-        builder()
+        locate()
         return wrap(numpy_calls.call_external(function, args, named))
 
     return call

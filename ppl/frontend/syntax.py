@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ppl.errors import Error, Span
+from ppl.frontend import habits
+from ppl.graph import limits
 
 _TOKEN_WORDS = {
     "_NEWLINE": "the end of the line",
@@ -14,31 +16,33 @@ _TOKEN_WORDS = {
     "_INDENT": "an indent",
     "_DEDENT": "the end of the block",
 }
-_HINTS = (
-    (r"^\s*(for|if|elif|else|def)\b[^:#]*$", "This line needs a colon at its end."),
-    (r"^\s*data\b", "A declaration looks like `data y: real[N]`."),
-    (r"\^", "A power is written **."),
-    (r"[-+*/]=", "A value is defined once. To add things up, use sum(...); to add to the log joint, use `factor`."),
-    (
-        r"^\s*(while|import|from|class)\b",
-        "A model has only `data`, `~`, `=`, `for`, `if`, `factor`, `require` and `def`.",
-    ),
-)
 _parsing = threading.Lock()  # the indenter keeps state
 
 
 @functools.cache
 def _parser() -> Any:
     from lark import Lark
-    from lark.indenter import PythonIndenter
+    from lark.indenter import DedentError, PythonIndenter
 
     class Indenter(PythonIndenter):
         OPEN_PAREN_types = ["LPAR", "LSQB"]  # noqa: RUF012
         CLOSE_PAREN_types = ["RPAR", "RSQB"]  # noqa: RUF012
 
+        def process(self, stream: Any) -> Any:
+            self.indents = [""]
+            return super().process(stream)
+
         def handle_NL(self, token: Any) -> Any:
             self.line = token.end_line
-            return super().handle_NL(token) if "\n" in token else iter([token] * (not self.paren_level))
+            if "\n" not in token:
+                return iter([token] * (not self.paren_level))
+            if not self.paren_level:
+                # Where an indent does not extend its block's, the meaning would depend on the width of a tab.
+                indent = token.rpartition("\n")[2]
+                if not (indent.startswith(self.indents[-1]) or indent in self.indents):
+                    raise DedentError
+                self.indents = [*[i for i in self.indents if len(i) < len(indent)], indent]
+            return super().handle_NL(token)
 
     # A wheel has the grammar beside this file; a checkout has it at the top.
     places = (Path(__file__).with_name("ppl.lark"), Path(__file__).parents[2] / "grammar" / "ppl.lark")
@@ -46,9 +50,15 @@ def _parser() -> Any:
     return Lark(grammar, parser="lalr", postlex=Indenter(), propagate_positions=True, maybe_placeholders=True)
 
 
+def too_long(file: str) -> Error:
+    return Error(f"{file} is longer than the limit of {limits.FILE_BYTES:,} bytes", hint="Pass numbers as data.")
+
+
 class Source:
     def __init__(self, text: str, file: str) -> None:
         self.text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        if len(self.text) > limits.FILE_BYTES:
+            raise too_long(file)
         self.file, self.lines = file, self.text.split("\n")
 
     def at(self, line: int, start: int = 0, end: int = 0) -> Span:
@@ -66,12 +76,20 @@ class Source:
         with _parsing:
             parser = _parser()
             try:
-                return parser.parse(self.text + "\n")
+                tree = parser.parse(self.text + "\n")
             except DedentError:
-                line = parser.options.postlex.line
-                raise Error("syntax error: this indent matches no enclosing block", self.at(line)) from None
+                hint = "Indent with tabs or with spaces, not both." if "\t" in self.text else None
+                span = self.at(parser.options.postlex.line)
+                raise Error("syntax error: this indent matches no enclosing block", span, hint) from None
             except UnexpectedInput as error:
                 raise self._explain(error) from None
+        level = [tree]
+        for _ in range(limits.NESTING):
+            level = [child for node in level for child in node.children if hasattr(child, "data")]
+        if level:
+            hint = "Write a long sum with sum or @, and split a long formula into named parts."
+            raise Error(f"this is nested more than {limits.NESTING:,} deep", self.span(level[0]), hint)
+        return tree
 
     def _explain(self, error: Any) -> Error:
         token = getattr(error, "token", None)
@@ -80,13 +98,13 @@ class Source:
         if opened and (opened.line < line or getattr(token, "type", "") == "$END"):
             return Error("syntax error: this bracket is never closed", opened)
         if token is None:
-            found, width = f"the character '{error.char}'", 1
+            found, width = habits.describe_character(error.char), 1
         else:
-            found, width = _TOKEN_WORDS.get(token.type, f"'{token}'"), max(len(token.strip()), 1)
+            found, width = _TOKEN_WORDS.get(token.type, f"'{token[:40]}'"), max(len(token.strip()), 1)
             if token.type == "_INDENT":
                 line, column, width = token.end_line, 0, 0
         span = self.at(line, column, column + width)
-        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, span.text.split("#")[0])), None)
+        hint = habits.for_characters(span.text[column : column + 1]) or habits.for_line(span.text)
         if set(getattr(error, "expected", ())) == {"_INDENT"}:
             hint = "The lines of a block must be indented."
         return Error(f"syntax error: did not expect {found}", span, hint)
@@ -95,6 +113,9 @@ class Source:
         opened: list[tuple[int, int]] = []
         for number, text in enumerate(self.lines, 1):
             for match in re.finditer(r"[][()]", text.split("#")[0]):
-                opened = [*opened, (number, match.start())] if match.group() in "([" else opened[:-1]
+                if match.group() in "([":
+                    opened.append((number, match.start()))
+                elif opened:
+                    opened.pop()
         early = [(number, column) for number, column in opened if number <= last_line]
         return self.at(early[-1][0], early[-1][1], early[-1][1] + 1) if early else None

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import codecs
 import os
+import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from ppl.errors import Error
+from ppl.frontend.caller import source_of
 from ppl.frontend.declarations import Declarations
 from ppl.frontend.expressions import Expressions, Helper, Local, as_number
 from ppl.frontend.model import Model
-from ppl.frontend.syntax import Source
+from ppl.frontend.names import check_names, root
+from ppl.frontend.syntax import Source, too_long
+from ppl.graph import limits
 from ppl.graph.builder import Builder
 from ppl.graph.code import loops_in
 from ppl.graph.distribution import Distribution
@@ -23,38 +28,68 @@ from ppl.graph.tensor import Tensor, elementwise
 
 
 class TextModel(Model):
-    def __init__(self, text: str, file: str) -> None:
-        self._source = Source(text, file)
+    def __init__(self, text: str, file: str, functions: Mapping[str, Any] | None = None) -> None:
+        self._source, self._functions = Source(text, file), _checked(functions)
         self._tree = self._source.parse()
-        self.name, self.source = Path(file).stem, self._source.text
+        check_names(self._source, self._tree, self._functions)
+        self.name = Path(file).stem
+        self.source = self._source.text + "".join(_as_comment(*item) for item in self._functions.items())
 
     def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
-        Statements(self._source, builder, self._tree, data).block(*self._tree.children)
+        Statements(self._source, builder, self._functions, self._tree, data).block(*self._tree.children)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TextModel, (self.source, self._source.file)
+        return TextModel, (self._source.text, self._source.file, self._functions)
 
 
-def parse(text: str) -> Model:
-    """A model from its source text."""
+def _checked(functions: Any) -> dict[str, Any]:
+    if functions is not None and not isinstance(functions, Mapping):
+        raise Error(f"functions= must map names to functions, but it is a {type(functions).__name__}")
+    for name, value in (functions or {}).items():
+        if not (isinstance(name, str) and name.isidentifier() and callable(value)):
+            raise Error(f"functions= must map names to functions, but it maps {name!r} to a {type(value).__name__}")
+    return dict(functions or {})
+
+
+def _as_comment(name: str, function: Any) -> str:
+    """A supplied function is part of the model, so whatever shows or compares the source must see it."""
+    return f"\n# {name} is supplied from Python:\n" + textwrap.indent(source_of(function), "#   ")
+
+
+def parse(text: str, *, functions: Mapping[str, Any] | None = None) -> Model:
+    """A model from its source text, with its syntax and names checked. `functions` is as for `load`."""
     if not isinstance(text, str):
         raise Error(f"parse takes the text of a model, but got {type(text).__name__}", hint="For a file, use ppl.load.")
-    return TextModel(textwrap.dedent(text), "<model>")
+    return TextModel(textwrap.dedent(text.replace("\r\n", "\n")), "<model>", functions)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """A model from a `.ppl` file."""
+def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None) -> Model:
+    """A model from a `.ppl` file, with its syntax and names checked.
+
+    The file may call the Python `functions`, by their names there, and no other Python. Each returns
+    a value or a distribution.
+    """
     if not isinstance(path, str | os.PathLike):
         raise Error(f"load takes the path of a .ppl file, but got {type(path).__name__}")
     try:
-        return TextModel(Path(path).read_text(encoding="utf-8"), str(path))
+        with open(path, "rb") as file:
+            raw = file.read(limits.FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         hint = "For the text of a model, use ppl.parse." if "~" in str(path)[1:] else None
         raise Error(f"cannot read the model {path}: {getattr(error, 'strerror', error)}", hint=hint) from None
+    if len(raw) > limits.FILE_BYTES:
+        raise too_long(str(path))
+    return TextModel(_decoded(raw, str(path)), str(path), functions)
 
 
-def _root(target: Any) -> Any:
-    return _root(target.children[0]) if target.data == "index" else target
+def _decoded(raw: bytes, file: str) -> str:
+    """UTF-8, or UTF-16 with its mark. Other encodings can only be guessed, so only a comment may hold one."""
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+    source = Source(raw.decode(encoding, errors="replace"), file)
+    for number, line in enumerate(source.lines, 1):
+        if found := re.match("[^#]*?([\ufffd\0])", line):
+            raise Error("this file is not UTF-8 text", source.at(number, *found.span(1)), "Save it as UTF-8.")
+    return source.text
 
 
 def _definitions(node: Any, in_loop: bool = False) -> Iterator[tuple[str, Any]]:
@@ -63,8 +98,8 @@ def _definitions(node: Any, in_loop: bool = False) -> Iterator[tuple[str, Any]]:
         yield str(node.children[0]), node
     elif node.data in ("sample", "assign"):
         target = node.children[0]
-        if _root(target).data == "name" and not (in_loop and node.data == "assign" and target.data == "name"):
-            yield str(_root(target).children[0]), node
+        if root(target).data == "name" and not (in_loop and node.data == "assign" and target.data == "name"):
+            yield str(root(target).children[0]), node
     elif node.data in ("start", "block", "for_loop", "if_chain"):
         for child in node.children:
             if hasattr(child, "data"):
@@ -72,8 +107,10 @@ def _definitions(node: Any, in_loop: bool = False) -> Iterator[tuple[str, Any]]:
 
 
 class Statements(Expressions):
-    def __init__(self, source: Source, builder: Builder, tree: Any, data: Mapping[str, Any]) -> None:
-        super().__init__(source, builder)
+    def __init__(
+        self, source: Source, builder: Builder, functions: Mapping[str, Any], tree: Any, data: Mapping[str, Any]
+    ) -> None:
+        super().__init__(source, builder, functions)
         found = list(_definitions(tree))
         self.defined_on = {name: node.meta.line for name, node in reversed(found)}
         self.random = {name for name, node in found if node.data == "sample"}
@@ -86,13 +123,9 @@ class Statements(Expressions):
             self.run(statement)
 
     def declaration(self, *parts: Any) -> None:
-        if self.builder.scope:
-            raise Error("data must be declared outside loops and branches")
         self.declarations.declare(*parts)
 
     def _target(self, node: Any) -> tuple[str, Key]:
-        if _root(node).data != "name":
-            raise Error("the left side must be a name, with or without an index", self.source.span(node))
         if node.data == "name":
             name = str(node.children[0])
             if name in self.globals or (name in self.locals and self.locals[name].defined is TRUE):
@@ -138,9 +171,6 @@ class Statements(Expressions):
     def require(self, condition: Any) -> None:
         self.builder.require(self.tensor(condition))
 
-    def give_back(self, _: Any) -> None:
-        raise Error("`return` belongs at the end of a def")
-
     def for_loop(self, name: str, iterable: Any, body: Any) -> None:
         with self.passes(name, iterable):
             self.block(*body.children)
@@ -156,16 +186,8 @@ class Statements(Expressions):
         self.locals = {name: _merge(condition, after[0].get(name), after[1].get(name)) for name in after[0] | after[1]}
 
     def definition(self, name: str, parameters: Any, body: Any) -> None:
-        if self.builder.scope:
-            raise Error("a def must be outside loops and branches")
         if name in self.globals or name in self.builder.variables:
             raise Error(f"{name} is defined twice")
-        for statement in body.children:
-            last = statement is body.children[-1]
-            if statement.data != ("give_back" if last else "assign") or not (
-                last or statement.children[0].data == "name"
-            ):
-                raise Error("a def holds assignments to plain names, then one `return`", self.source.span(statement))
         self.globals[str(name)] = Helper(
             str(name), [str(p) for p in getattr(parameters, "children", ())], body.children
         )

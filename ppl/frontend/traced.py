@@ -9,7 +9,8 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.frontend import caller, numpy_calls
-from ppl.graph import context, functions
+from ppl.frontend.numpy_formulas import NATIVE
+from ppl.graph import context, functions, limits
 from ppl.graph.builder import Builder
 from ppl.graph.expr import Kind
 from ppl.graph.indexing import Key, Slice, index, integer
@@ -17,24 +18,12 @@ from ppl.graph.tensor import Tensor, as_tensor
 
 _OPERATORS = {
     "add": "+", "sub": "-", "mul": "*", "truediv": "/", "floordiv": "//", "mod": "%", "pow": "**", "matmul": "@",
-    "and": "and", "or": "or", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=",
+    "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=",
 }  # fmt: skip
 _METHODS = {
-    "sum",
-    "prod",
-    "mean",
-    "std",
-    "var",
-    "min",
-    "max",
-    "cumsum",
-    "dot",
-    "ravel",
-    "transpose",
-    "clip",
-    "any",
-    "all",
-}
+    "sum", "prod", "mean", "std", "var", "min", "max", "cumsum", "cumprod", "dot", "ravel", "clip", "any", "all",
+    "squeeze", "swapaxes", "repeat", "diagonal", "trace", "take", "round", "argmax", "argmin", "argsort", "nonzero",
+}  # fmt: skip
 
 
 def builder(what: str = "this") -> Builder:
@@ -42,14 +31,21 @@ def builder(what: str = "this") -> Builder:
     current = context.current()
     if not isinstance(current, Builder):
         raise Error(f"{what} works only while a model runs", hint="Put it in a function decorated with @ppl.model.")
-    current.span = caller.here()
+    locate()
     return current
+
+
+def locate() -> None:
+    """Point errors at the caller's line. Formulas need no model: a distribution's can be traced outside one."""
+    context.current().span = caller.here()
 
 
 class Traced:
     __hash__ = object.__hash__
+    __pandas_priority__ = 5000  # so that `series * value` is traced too
 
     def __init__(self, tensor: Tensor) -> None:
+        limits.check_value(tensor, context.current().scope)
         self._tensor = tensor
 
     @property
@@ -86,11 +82,12 @@ class Traced:
         return iter([self[i] for i in range(len(self))])
 
     def __getitem__(self, key: Any) -> Traced:
-        builder("indexing")
+        locate()
         return Traced(index(as_tensor(self), to_key(key, self.shape)))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        raise Error("only an array made by ppl.array can be assigned to")
+        hint = "Make one with x = ppl.array('x', shape), or build the value with np.where or np.concatenate."
+        raise Error("only an array made by ppl.array can be assigned to", hint=hint)
 
     def _concrete(self, use: str, hint: str) -> np.ndarray:
         tensor = as_tensor(self)
@@ -123,7 +120,7 @@ class Traced:
         return Traced(as_tensor(self).map(abs))
 
     def __invert__(self) -> Traced:
-        return Traced(as_tensor(self).map(lambda e: ~e))
+        return Traced(NATIVE["invert"](as_tensor(self)))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         tensor = as_tensor(self)
@@ -133,15 +130,24 @@ class Traced:
         return np.fromiter(cells, object).reshape(self.shape)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
-        builder(f"np.{ufunc.__name__}")
+        locate()
         return wrap(numpy_calls.dispatch(ufunc if method == "__call__" else getattr(ufunc, method), inputs, named))
 
     def __array_function__(self, function: Any, types: Any, args: Any, named: Any) -> Any:
-        builder(f"np.{function.__name__}")
+        locate()
         return wrap(numpy_calls.dispatch(function, args, named))
 
     def reshape(self, *shape: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape)
+
+    def transpose(self, *axes: Any) -> Any:
+        return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
+    def flatten(self) -> Any:
+        return np.ravel(self)
+
+    def copy(self) -> Traced:
+        return Traced(as_tensor(self))
 
     def astype(self, dtype: Any) -> Traced:
         whole = np.dtype(dtype).kind in "iu" and as_tensor(self).body.kind is Kind.REAL
@@ -163,18 +169,20 @@ def wrap(result: Any) -> Any:
     )
 
 
-def _operator(sign: str, swapped: bool) -> Callable[[Traced, Any], Traced]:
+def _operator(function: Callable[[Tensor, Tensor], Tensor], swapped: bool) -> Callable[[Traced, Any], Traced]:
     def method(self: Traced, other: Any) -> Traced:
-        builder("arithmetic on a model's values")
+        locate()
         operands = (as_tensor(self), as_tensor(other))
-        return Traced(functions.OPERATORS[sign](*operands[:: -1 if swapped else 1]))
+        return Traced(function(*operands[:: -1 if swapped else 1]))
 
     return method
 
 
-for _name, _sign in _OPERATORS.items():
-    setattr(Traced, f"__{_name}__", _operator(_sign, False))
-    setattr(Traced, f"__r{_name}__", _operator(_sign, True))
+_BINARY = {name: functions.OPERATORS[sign] for name, sign in _OPERATORS.items()}
+_BINARY |= {name: NATIVE["bitwise_" + name] for name in ("and", "or", "xor")}
+for _name, _function in _BINARY.items():
+    setattr(Traced, f"__{_name}__", _operator(_function, False))
+    setattr(Traced, f"__r{_name}__", _operator(_function, True))
 
 
 def to_key(key: Any, shape: tuple[Any, ...]) -> Key:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ppl.errors import Error, did_you_mean, located
-from ppl.graph import definitions, targets
+from ppl.graph import definitions, limits, targets
 from ppl.graph.code import Code, Loop, Scope, loops_in
 from ppl.graph.context import Check, Context
 from ppl.graph.definitions import Access, Definition, Use
@@ -151,6 +151,7 @@ class Builder(Context):
             f"cannot assign a value of shape {show(value.shape)} to elements of {name} of shape {show(target.shape)}"
         )
         fit(value.shape, target.shape, message)
+        limits.check_value(Tensor(target.shape, target.offsets, ZERO), self.scope)
         scope = self.scope + target.loops
         self._cover(variable, scope, target.index)
         self._define(variable, Piece(scope, target.index, value.aligned(target.offsets).body, self.span), random=False)
@@ -168,6 +169,7 @@ class Builder(Context):
         fit(dist.batch_shape, target.shape[:split], message)
         for n, wanted in zip(target.shape[split:], dist.event_shape, strict=True):
             same_extent(n, wanted, message)
+        limits.check_value(Tensor(target.shape, target.offsets, ZERO), self.scope)
         self._cover(variable, self.scope + target.loops, target.index)
         one = dist.at(target.offsets[:split])
         event = Tensor(target.shape[split:], tuple(loop.var for loop in target.loops[split:]), ZERO)
@@ -284,6 +286,7 @@ class Builder(Context):
         new_axes((loop.stop - loop.start,))
         self.use((), start, stop)
         with self.inside(loop):
+            limits.check_value(Tensor.scalar(loop.var), self.scope)
             yield loop.var if step == 1 else start + step * loop.var
 
     @contextmanager

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -83,6 +83,9 @@ class Parameter:
 
 Parameters = tuple[Parameter | tuple[Parameter, ...], ...]
 
+_OTHER_NAMES = {"mu": ("mean", "loc"), "loc": ("mean",), "sigma": ("sd", "scale"), "scale": ("sd",), "tau": ("prec",)}
+_OTHER_NAMES |= {"nu": ("df",), "lam": ("rate",), "probs": ("p",)}
+
 
 class Distribution:
     """A batch of distributions. `at` picks one of them; the formulas are written for that one.
@@ -95,24 +98,11 @@ class Distribution:
     proper = True
 
     def __init__(self, *args: Any, **named: Any) -> None:
-        slots = [slot if isinstance(slot, tuple) else (slot,) for slot in self.PARAMETERS]
-        usage = f"The form is {self.name}({', '.join(' | '.join(p.name for p in slot) for slot in slots)})."
-        self.specs = {p.name: p for slot in slots for p in slot}
-        if len(args) > len(slots):
-            raise Error(f"{self.name} takes {len(slots)} arguments, but got {len(args)}", hint=usage)
-        for keyword in named:
-            if keyword not in self.specs:
-                hint = f"{did_you_mean(keyword, self.specs, '')} {usage}".strip()
-                raise Error(f"{self.name} has no parameter '{keyword}'", hint=hint)
+        bound = self.bind_arguments(args, named)
+        self.specs = {spec.name: spec for spec in bound}
         self.params: dict[str, Tensor] = {}
-        for position, slot in enumerate(slots):
-            given = [(slot[0], a) for a in args[position : position + 1]]
-            given += [(p, named[p.name]) for p in slot if p.name in named]
-            if not given:
-                raise Error(f"{self.name} needs its parameter '{slot[0].name}'", hint=usage)
-            if len(given) > 1:
-                raise Error(f"{self.name} got both '{given[0][0].name}' and '{given[1][0].name}'", hint=usage)
-            spec, value = given[0][0], as_tensor(given[0][1])
+        for spec, raw in bound.items():
+            value = as_tensor(raw)
             if spec.stretches and not value.rank:
                 value = Tensor.build([1], lambda _, value=value: value.body)
             if value.rank < spec.rank:
@@ -122,6 +112,29 @@ class Distribution:
         shapes = [t.shape[: t.rank - self.specs[name].rank] for name, t in self.params.items()]
         self.batch_shape: Shape = broadcast_shapes(*shapes, what=f"the parameters of {self.name}")
         self.event_shape: Shape = self.find_event_shape()
+
+    @classmethod
+    def bind_arguments(cls, args: Sequence[Any], named: Mapping[str, Any]) -> dict[Parameter, Any]:
+        slots, name = [slot if isinstance(slot, tuple) else (slot,) for slot in cls.PARAMETERS], cls.__name__
+        usage = f"The form is {name}({', '.join(' | '.join(p.name for p in slot) for slot in slots)})."
+        if len(args) > len(slots):
+            raise Error(f"{name} takes {len(slots)} argument{'s' * (len(slots) != 1)}, but got {len(args)}", hint=usage)
+        known = [p.name for slot in slots for p in slot]
+        for keyword in named:
+            if keyword not in known:
+                meant = next((word for word in _OTHER_NAMES.get(keyword, ()) if word in known), keyword)
+                hint = f"{did_you_mean(meant, known, '')} {usage}".strip()
+                raise Error(f"{name} has no parameter '{keyword}'", hint=hint)
+        bound: dict[Parameter, Any] = {}
+        for position, slot in enumerate(slots):
+            given = [(slot[0], a) for a in args[position : position + 1]]
+            given += [(p, named[p.name]) for p in slot if p.name in named]
+            if not given:
+                raise Error(f"{name} needs its parameter '{slot[0].name}'", hint=usage)
+            if len(given) > 1:
+                raise Error(f"{name} got both '{given[0][0].name}' and '{given[1][0].name}'", hint=usage)
+            bound.update(given)
+        return bound
 
     @property
     def name(self) -> str:

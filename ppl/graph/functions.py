@@ -19,14 +19,14 @@ Axis = Tensor | None
 _INLINE_CUMSUM = 8  # up to this length, sums are cheaper than a call and stay open to algebra
 
 
-def _known_integers(value: Tensor, what: str) -> list[int]:
+def known_integers(value: Tensor, what: str) -> list[int]:
     if not value.constant or value.rank > 1 or (value.numpy() % 1).any():
         raise Error(f"{what} must be a whole number that does not depend on a latent or a loop")
     return [int(n) for n in np.atleast_1d(value.numpy())]
 
 
-def _axes(x: Tensor, axis: Axis) -> list[int]:
-    numbers = list(range(x.rank)) if axis is None else _known_integers(axis, "axis")
+def axes_of(x: Tensor, axis: Axis) -> list[int]:
+    numbers = list(range(x.rank)) if axis is None else known_integers(axis, "axis")
     for n in numbers:
         if not -x.rank <= n < x.rank:
             raise Error(f"axis {n} is out of range for an array of shape {show(x.shape)}")
@@ -34,7 +34,7 @@ def _axes(x: Tensor, axis: Axis) -> list[int]:
 
 
 def _fold(x: Tensor, axis: Axis, step: Callable[[Expr, Expr, Expr, Expr], Expr]) -> Tensor:
-    gone = _axes(x, axis)
+    gone = axes_of(x, axis)
     x = Tensor.build(x.shape, x.at)
     body = x.body + 0
     for n in reversed(gone):
@@ -52,12 +52,12 @@ sum_ = _reducer("sum")
 
 def _keep(x: Tensor, axis: Axis, reduced: Tensor) -> Tensor:
     """A reduction of `x`, spread back over the shape of `x`."""
-    gone = _axes(x, axis)
+    gone = axes_of(x, axis)
     return Tensor.build(x.shape, lambda *index: reduced.at(*[i for n, i in enumerate(index) if n not in gone]))
 
 
 def mean(x: Tensor, axis: Axis = None) -> Tensor:
-    count = math.prod((x.shape[n] for n in _axes(x, axis)), start=ONE)
+    count = math.prod((x.shape[n] for n in axes_of(x, axis)), start=ONE)
     return sum_(x, axis).map(lambda total: total / count)
 
 
@@ -117,7 +117,7 @@ def cumsum(x: Tensor, axis: Axis = None) -> Tensor:
             return Tensor.build(v.shape, lambda i: sum_over(v.shape[0], lambda j: select(j <= i, v.at(j), 0)))
         return _like(v, run(routines.CUMSUM, v.shape, v))
 
-    return line(ravel(x)) if axis is None else _along(x, _axes(x, axis)[0], line)
+    return line(ravel(x)) if axis is None else _along(x, axes_of(x, axis)[0], line)
 
 
 def sort(x: Tensor, axis: Axis = None) -> Tensor:
@@ -125,7 +125,7 @@ def sort(x: Tensor, axis: Axis = None) -> Tensor:
         result = _like(v, run(routines.SORT, v.shape, v))
         return result if v.body.kind is Kind.REAL else result.map(lambda e: scalar.clip(e, *map(int, _finite(v.body))))
 
-    return _along(x, _axes(x, axis or Tensor.scalar(-1))[0], line)
+    return _along(x, axes_of(x, axis or Tensor.scalar(-1))[0], line)
 
 
 def _finite(e: Expr) -> tuple[float, float]:
@@ -203,7 +203,7 @@ def concatenate(parts: Sequence[Tensor], axis: Axis = None) -> Tensor:
     parts = [p if p.rank else Tensor.build([1], lambda _, p=p: p.body) for p in parts]
     if not parts:
         raise Error("concatenate needs at least one array")
-    along = _axes(parts[0], axis or Tensor.scalar(0))[0]
+    along = axes_of(parts[0], axis or Tensor.scalar(0))[0]
     message = f"cannot concatenate arrays of shapes {' and '.join(show(p.shape) for p in parts)}"
     for part in parts[1:]:
         if part.rank != parts[0].rank:

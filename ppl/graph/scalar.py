@@ -46,10 +46,16 @@ def finite(x: Expr) -> Expr:
     return TRUE if math.isfinite(x.low) and math.isfinite(x.high) else abs(x) < INF
 
 
-def may_be_infinite(e: Expr) -> bool:
+def _may_be_infinite(e: Expr) -> bool:
     """A value that depends on latents is taken to be finite, unless it is built from an infinity."""
     parts = walk(e, enter=lambda part: part.kind is Kind.REAL and part.op != "detach")
     return e.static or any(part.static and part.op in ("const", "load") and finite(part) is not TRUE for part in parts)
+
+
+def by_ends(low: Expr, high: Expr, free: Expr, above: Expr, below: Expr, between: Expr) -> Expr:
+    """One of four values, by which ends of an interval are infinite."""
+    no_low, no_high = (end.eq(side) & _may_be_infinite(end) for end, side in ((low, -math.inf), (high, math.inf)))
+    return select(no_low, select(no_high, free, below), select(no_high, above, between))
 
 
 def logit(p: Expr) -> Expr:

@@ -115,7 +115,7 @@ def assert_follows(draws, cdf, discrete):
 
 def test_the_table_has_every_family():
     tested = set(re.findall(r"[A-Z]\w+", " ".join(row[0] for row in SCALAR + MULTIVARIATE)))
-    assert set(FAMILIES) - tested == {"Flat", "HalfFlat", "Ordered"}
+    assert set(FAMILIES) - tested == {"Flat", "HalfFlat", "Ordered", "Custom", "Transformed"}
 
 
 @cases(SCALAR)
