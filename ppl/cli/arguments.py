@@ -15,7 +15,7 @@ methods:
   nuts, hmc, mala            Markov chains that follow the gradient
   gibbs, slice, mh           Markov chains that need none
   ula, sgld                  unadjusted Langevin: --step-size, --batch-size
-  is, rejection              weighted or accepted draws: --proposal MODEL.ppl
+  is, rejection              weighted or accepted draws: --proposal; --aim NAME for a rare event
   smc, pmmh, pgibbs          particle methods: --particles
   rjmcmc                     varying dimension, or several models
 
@@ -83,7 +83,8 @@ def _sampling(parser: Parser) -> Any:
     group.add_argument("--chains", **count, help="Markov chains to run (default: 4)")
     group.add_argument("--thin", **count, help="keep one draw in this many")
     group.add_argument("--particles", **count, help="for smc, pmmh and pgibbs")
-    group.add_argument("--proposal", metavar="MODEL.ppl", help="for is, rejection and smc")
+    proposal = "MODEL.ppl, 'prior' or 'adaptive'; several make a mixture"
+    group.add_argument("--proposal", metavar="P", action="append", default=[], help=proposal)
     group.add_argument("--workers", **count, help="threads to use (default: one for each core)")
     _seed(group)
     return group

@@ -10,7 +10,7 @@ import numpy as np
 
 import ppl
 from ppl.cli import outputs
-from ppl.cli.inputs import assignments, data_of, declared, is_model, models_of, names_in
+from ppl.cli.inputs import assignments, data_of, declared, is_model, models_of, names_in, proposals_of
 from ppl.errors import Error, did_you_mean
 from ppl.results.files import write_text
 
@@ -28,7 +28,8 @@ def _stated(args: argparse.Namespace, *names: str) -> dict[str, Any]:
         if getattr(args, name, None) is not None:
             keywords[name] = names_in(getattr(args, name))
     if getattr(args, "proposal", None):
-        keywords["proposal"] = ppl.load(args.proposal)
+        proposals = proposals_of(args)
+        keywords["proposal"] = proposals if len(proposals) > 1 else proposals[0]
     if hasattr(args, "quiet"):
         keywords["progress"] = not (args.quiet or args.json)
     return keywords | args.options
@@ -94,7 +95,7 @@ def calibrate(args: argparse.Namespace) -> int | None:
         require_matplotlib()
     with _about_flags(args):
         found = ppl.calibrate(models_of(args)[0], data_of(args), **_stated(args, *_SAMPLING, "replications"))
-    outputs.show(outputs.as_json({"passed": found.passed, "failing": found.failing}) if args.json else found)
+    outputs.show(outputs.as_json(found.to_dict()) if args.json else found)
     if args.plot:
         from ppl.results.plots.style import save
 

@@ -64,9 +64,13 @@ def models_of(args: argparse.Namespace, several: bool = False) -> list[ppl.Model
     if others and not several:
         raise Error(f"this command takes one model, but got {args.model} and {others[0]}")
     models = [ppl.load(path) for path in [args.model, *others]]
-    proposal = [ppl.load(args.proposal)] if getattr(args, "proposal", None) else []
-    _check_used(args, [*models, *proposal])
+    _check_used(args, [*models, *(each for each in proposals_of(args) if isinstance(each, ppl.Model))])
     return models
+
+
+def proposals_of(args: argparse.Namespace) -> list[ppl.Model | str]:
+    """A bare word, such as "adaptive", is the method's to judge."""
+    return [word if word.isidentifier() else ppl.load(word) for word in getattr(args, "proposal", ())]
 
 
 def declared(model: Any) -> Mapping[str, bool]:

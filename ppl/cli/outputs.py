@@ -21,6 +21,7 @@ from ppl.results.posterior import Posterior
 
 DRAW_FORMATS = (".nc", ".csv")
 _ROWS_AT_ONCE = 256
+_FIGURES = ("partial", "log_evidence", "log_evidence_se", "ess", "pareto_k", "acceptance_rate", "model_probabilities")
 
 
 def check_target(flag: str, path: str | None, endings: Sequence[str], inputs: Iterable[str]) -> None:
@@ -88,7 +89,7 @@ def _draws_csv(post: Posterior) -> Iterable[str]:
 def _summary(post: Posterior, names: tuple[str, ...]) -> dict[str, Any]:
     chains, draws = post._shape
     content: dict[str, Any] = {"method": post.method, "chains": chains, "draws": draws}
-    for key in ("partial", "log_evidence", "log_evidence_se", "model_probabilities"):
+    for key in _FIGURES:
         try:
             content[key] = getattr(post, key)
         except (AttributeError, Error):

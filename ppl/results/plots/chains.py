@@ -144,7 +144,8 @@ def pairs(elements: list[Element]) -> Figure:
     figure, generator = style.new_figure(side, side), np.random.default_rng(0)
     draws = [element.draws.ravel() for element in elements]
     spread = [x + generator.uniform(-0.3, 0.3, x.size) * is_discrete(x) for x in draws]  # or points would coincide
-    kept, diagonal = generator.permutation(flags.size)[:_MOST_POINTS], []
+    kept = generator.permutation(flags.size)[:_MOST_POINTS]
+    diagonal: list[Any] = []
     for row in range(count):
         for column in range(row + 1):
             shared = {"sharex": diagonal[column]} if column < row else {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Element:
     def draws(self) -> np.ndarray:
         """(chain, draw), with NaN for what does not exist or is infinite."""
         values = self.post[self.variable]
-        own = values[(..., *np.unravel_index(self.position, values.shape[2:]))].astype(float)
+        index: Any = (..., *np.unravel_index(self.position, values.shape[2:]))
+        own = values[index].astype(float)
         return np.where(np.isfinite(own), own, np.nan)
 
 
