@@ -47,18 +47,35 @@ from ppl.frontend.python import range_ as range
 from ppl.frontend.text import load, parse
 
 if TYPE_CHECKING:
+    from ppl.data.sources import read_data
+    from ppl.inference.batches import infer_each
     from ppl.inference.compiled import Compiled, compile
-    from ppl.inference.infer import infer
+    from ppl.inference.infer import extend, infer
+    from ppl.inference.pointwise import compare, log_likelihood, loo
+    from ppl.inference.predict import predict
     from ppl.inference.simulate import simulate
+    from ppl.inference.weighted.updating import update
+    from ppl.reporting import report
     from ppl.results.posterior import Posterior
+    from ppl.results.storage import read
 
 # Each of these names is imported from its module when first used, so `import ppl` loads no compiler or sampler.
 _LAZY = {
     "Compiled": "inference.compiled",
     "Posterior": "results.posterior",
+    "compare": "inference.pointwise",
     "compile": "inference.compiled",
+    "extend": "inference.infer",
     "infer": "inference.infer",
+    "infer_each": "inference.batches",
+    "log_likelihood": "inference.pointwise",
+    "loo": "inference.pointwise",
+    "predict": "inference.predict",
+    "read": "results.storage",
+    "read_data": "data.sources",
+    "report": "reporting",
     "simulate": "inference.simulate",
+    "update": "inference.weighted.updating",
 }
 
 __version__ = "0.1.0"
@@ -112,20 +129,30 @@ __all__ = [
     "Weibull",
     "Wishart",
     "array",
+    "compare",
     "compile",
     "deterministic",
+    "extend",
     "external",
     "factor",
     "infer",
+    "infer_each",
     "load",
+    "log_likelihood",
     "logpdf",
+    "loo",
     "model",
     "observe",
     "parse",
+    "predict",
     "range",
+    "read",
+    "read_data",
+    "report",
     "require",
     "sample",
     "simulate",
+    "update",
     "when",
 ]
 

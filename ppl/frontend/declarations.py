@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ppl.data.arrays import to_labels, to_numbers
-from ppl.errors import Error, did_you_mean
+from ppl.data.sources import absent
+from ppl.errors import Error
 from ppl.frontend.expressions import Expressions
 from ppl.graph.evaluate import check_size
 from ppl.graph.expr import Array, Expr, Kind
@@ -72,10 +73,7 @@ class Declarations:
                 raise Error(f"the default of {name} cannot depend on a latent")
             return np.full(sizes, value.numpy()) if not value.rank and None not in sizes else value.numpy()
         if not (self.scope.builder.options.simulating and name in self.random):
-            given = (
-                f"The data have: {', '.join(list(map(str, self.data))[:20])}." if self.data else "No data were given."
-            )
-            raise Error(f"the data have no '{name}'", hint=did_you_mean(name, map(str, self.data), given))
+            raise absent(name, self.data)
         for dim, size in zip(dims, sizes, strict=True):
             if size is None:
                 unknown = dim.children[0]

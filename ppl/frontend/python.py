@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ppl.data.arrays import is_text, to_labels, to_numbers
-from ppl.errors import Error, did_you_mean
+from ppl.data.sources import absent
+from ppl.errors import Error
 from ppl.frontend import caller, names, numpy_calls
 from ppl.frontend.model import Model
 from ppl.frontend.traced import Named, Traced, builder, locate, wrap
@@ -92,7 +93,7 @@ def _argument(builder: Builder, parameter: inspect.Parameter, data: Mapping[str,
     if raw is parameter.empty or (raw is None and name not in data and builder.options.simulating):
         if builder.options.simulating:
             return Named(name)
-        raise Error(f"the data have no '{name}'", hint=did_you_mean(name, map(str, data)))
+        raise absent(name, data)
     if isinstance(raw, str | Mapping) or callable(raw) or (raw is None and name not in data):
         return raw
     values, labels = to_labels(name, raw) if is_text(raw) else (to_numbers(name, raw), None)
