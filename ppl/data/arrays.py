@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,7 +51,10 @@ def _placed(name: str, raw: Any) -> Iterator[None]:
     try:
         yield
     except BadCell as bad:
-        hint = bad.hint or (f"For categories, declare `data {name}: label[N] of J`." if bad.text else None)
+        hint = bad.hint
+        if bad.text and not hint:
+            categories = f"For categories, declare `data {name}: label[N] of J`."
+            hint = categories if _mostly_words(raw) else "Correct it, or write NA if the value is missing."
         raise Error(f"the data {describe(name, raw, bad.position)} {bad.cause}", hint=hint) from None
 
 
@@ -279,11 +283,16 @@ def _is_padded(word: str) -> bool:
     return re.match(r"0[0-9]", word) is not None
 
 
+def _gist(word: str) -> str:
+    """A label apart from letter case, accents, spaces and a stop at its end."""
+    return re.sub(r"[\s_\u0300-\u036f]+|[.,;:]$", "", unicodedata.normalize("NFKD", word).casefold())
+
+
 def _remark_on_labels(name: str, raw: Any, words: list[str]) -> None:
     seen: dict[str, str] = {}
     for word in words:
-        other = seen.setdefault(word.casefold(), word)
-        if other != word and len(word) > 2 and word.lower() not in ("true", "false"):
+        other = seen.setdefault(_gist(word), word)
+        if other != word and len(word) > 2 and not is_number(word):
             notice(f"{quoted(other)} and {quoted(word)} count as different labels of {name}")
             break
     foreign = next((word for word in words if not word.isascii()), None)

@@ -2,6 +2,8 @@
 
 import datetime
 import importlib
+import re
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +17,9 @@ from ppl.data.layout import SAMPLE, filled, find_header, table_end
 from ppl.data.notation import Notation
 from ppl.data.tables import Format, Table, no_header, remark_on_rows
 from ppl.data.text import printable, quoted, tidy
-from ppl.errors import Error, did_you_mean
+from ppl.errors import Error, did_you_mean, notice
+
+_FAILED = re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>(?!#N/A)([^<]{1,20})</v>')
 
 
 def _library(module: str, extra: str, source: str) -> Any:
@@ -50,10 +54,23 @@ def read_excel(source: str, file: IO[bytes], suffix: str, form: Format) -> Table
                 raise Error(f"{source} has no sheet {quoted(form.sheet)}", hint=hint)
             names = [form.sheet]
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        _remark_on_errors(source, file)
     columns = [c for name, rows in sheets.items() for c in _sheet(f"{source}, sheet {quoted(name)}", rows, form)]
     if not columns:
         raise no_header(source, form) if any(sheets.values()) else Error(f"{source} is empty")
     return Table(source, columns)
+
+
+def _remark_on_errors(source: str, file: IO[bytes]) -> None:
+    """The library gives an empty cell for a formula that failed, which would pass for a missing value."""
+    if not zipfile.is_zipfile(file):
+        return
+    with zipfile.ZipFile(file) as archive:
+        for part in archive.namelist():
+            if part.startswith("xl/worksheets/") and (found := _FAILED.search(archive.read(part))):
+                cell, error = (printable(text.decode(errors="replace")) for text in found.groups())
+                notice(f"{source} has errors, such as {error} in cell {cell}; they count as missing values")
+                return
 
 
 def _shown(rows: list[list[Any]]) -> list[list[str]]:
@@ -74,7 +91,8 @@ def _sheet(source: str, rows: list[list[Any]], form: Format) -> list[Column]:
     if len(filled(names)) == 1:  # a blank among the values of a lone column is an empty cell
         kept, inner = [k for k in body if kept and k >= kept[0]], []
     remark_on_rows(source, [(tail + k + 1, kind) for k, kind in left_out], inner)
-    notation, numbers = Notation(form.decimal, missing=form.missing), np.array(kept, np.int64) + 1
+    # Text in a workbook was typed in its author's own notation, so no decimal mark is the likelier.
+    notation, numbers = Notation(form.decimal, None, missing=form.missing), np.array(kept, np.int64) + 1
     return [
         Values([_cell(rows[k][j]) for k in kept], Place(source, tidy(name), numbers), notation)
         for j, name in enumerate(names)

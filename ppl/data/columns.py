@@ -192,6 +192,8 @@ def _advice(word: str) -> str | None:
         return f"If it marks a missing value, say so: ppl.read_data(path, missing=[{quoted(word)}]), or --missing."
     if re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d", word):
         return "Turn dates and times into numbers, such as days since the first."
+    if is_number(re.sub(r"^\((.*)\)$|^(.*)-$", r"\1\2", word)):
+        return "Write a negative number with a minus sign in front."
     if word.startswith(("<", ">", "\u2264", "\u2265")):
         return "For a value beyond a limit, write the limit itself and use Censored."
     if is_number(re.sub(r"^[$\u20ac\xa3\xa5]|[$\u20ac\xa3\xa5%]$|\s[a-zA-Z]+$", "", word)):

@@ -13,7 +13,8 @@ _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": 
 _WORDS |= {"infinity": math.inf, "+infinity": math.inf, "-infinity": -math.inf}
 ANSWERS = {"yes": 1.0, "no": 0.0}
 _SPACES = " '\u2019\u2009\u202f"
-_MINUS = dict.fromkeys(map(ord, "\u2212\u2013"), "-")
+_FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F) if code not in (0xFF0C, 0xFF0E)}
+_AS_ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\u2212\u2013"), "-")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -27,7 +28,7 @@ _NUMBER = {mark: _pattern(mark) for mark in _OTHER}
 
 
 def _plain(cell: str) -> str:
-    return tidy(cell).lower().translate(_MINUS)
+    return tidy(cell).lower().translate(_AS_ASCII)
 
 
 def number(cell: str, mark: str) -> float | None:

@@ -67,6 +67,7 @@ MESSY = {
     "whole floats": CLEAN.replace(",3,", ",3.0,").replace(",12,", ",1.2E+1,"),
     "truth words": CLEAN.replace(",1\n", ",TRUE\n").replace(",0\n", ",false\n"),
     "yes and no": CLEAN.replace(",1\n", ",Yes\n").replace(",0\n", ",no\n"),
+    "full-width digits": CLEAN.replace("12", "\uff11\uff12"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
 }
 
@@ -136,6 +137,9 @@ def test_one_column_and_marks(content, values, write):
         ("x;y\n1;1,5\n2;2.5\n", r"row 3, column 'y'\) is '2.5', but the decimal mark here is a comma"),
         ("x,y\n1,2\n2,-\n", r"(?s)row 3.*missing=\['-'\]"),
         ("x,y\n1,2\n2,12%\n", "without its unit"),
+        ("x,y\n1,2\n2,(3)\n", "minus sign in front"),
+        ("x,y\n1,2\n2,3\n3,4o\n", "Correct it"),
+        ("x,y\n1,a\n2,b\n", r"label\[N\]"),
         ("x,y\n1,2\n2,<0.5\n", "Censored"),
         ("x,y\n1,2024-01-02\n", "dates"),
         ("x,y\n1,2\n1,1_000\n", "not a number"),

@@ -198,9 +198,10 @@ def test_labels_that_may_be_one_number(raw):
         to_labels("g", raw)
 
 
-def test_labels_that_differ_in_case_get_a_remark(capsys):
-    assert len(to_labels("g", ["Bern", "BERN"])[1]) == 2
-    assert "'Bern' and 'BERN'" in capsys.readouterr().err
+@pytest.mark.parametrize("other", ["BERN", "Bern.", "Be rn", "Bérn", "\uff22ern"])
+def test_labels_that_are_nearly_alike_get_a_remark(other, capsys):
+    assert len(to_labels("g", ["Bern", "type A+", "type A-", other])[1]) == 4
+    assert f"'Bern' and '{other}'" in capsys.readouterr().err
 
 
 @pytest.fixture
@@ -244,6 +245,13 @@ def test_a_gap_in_data_without_a_distribution_names_its_cell(tmp_path):
     (path := tmp_path / "d.csv").write_text("town,Dose,count\na,1,2\nb,,3\n")
     with pytest.raises(ppl.Error, match=r"dose\[1\] \(.*d.csv, row 3, column 'Dose'\) is missing"):
         ppl.compile(MODEL, path)
+
+
+def test_doubtful_cells_of_a_workbook(tmp_path, capsys):
+    data = read_data(workbook(tmp_path / "b.xlsx", A=[["x", "y"], [1, 2], ["#DIV/0!", "1.500"]]))
+    assert "#DIV/0! in cell A3" in capsys.readouterr().err
+    with pytest.raises(ppl.Error, match=r"row 3, column 'y'.*could be decimal"):
+        data["y"]
 
 
 def test_sheets(tmp_path):
