@@ -27,7 +27,7 @@ def _lgamma(x: Expr) -> Expr:
     z = select(x < _SHIFT, x + _SHIFT, x)
     skipped = select(x < _SHIFT, math.prod([x + float(k) for k in range(1, _SHIFT)], start=x), 1.0)
     tail = _series((1 / z) ** 2, [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]) * (1 / z)
-    return (z - 0.5) * plain("log", z) - z + 0.5 * math.log(2 * math.pi) + tail - plain("log", skipped)
+    return plain("mul", z - 0.5, plain("log", z) - 1) + 0.5 * (math.log(2 * math.pi) - 1) + tail - plain("log", skipped)
 
 
 def _digamma(x: Expr) -> Expr:

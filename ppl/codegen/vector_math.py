@@ -78,9 +78,10 @@ def _exp(f: Function, x: Value) -> Value:
 
 
 def _exp_negative(f: Function, x: Value) -> Value:
-    """For x <= 0; results that would be subnormal are zero."""
+    """For x <= 0, which cannot overflow: one fixed factor reaches the subnormals."""
     mantissa, n = _reduce_exp(f, x)
-    return f.select(f.compare("olt", x, -708.0), _real(0.0), f.binary("fmul", mantissa, _power_of_two(f, n)))
+    raised = f.binary("fmul", mantissa, _power_of_two(f, f.binary("add", n, 60)))
+    return f.binary("fmul", f.select(f.compare("olt", x, -745.2), _real(0.0), raised), 2.0**-60)
 
 
 def _expm1(f: Function, x: Value) -> Value:
