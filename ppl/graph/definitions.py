@@ -143,7 +143,7 @@ class _Coverage:
         positions = instances.positions(self.grid[access.index])
         early = self.time[positions] > instances(time)
         if self.variable.missing is not None:
-            early &= self.variable.missing.values.ravel()[positions]
+            early &= self.variable.missing.values.ravel()[positions] != 0
         if early.any():
             name = self.element(positions[np.argmax(early)])
             what = "is missing, and is" if self.variable.missing is not None else "is"
