@@ -111,7 +111,8 @@ class Layout:
                 columns.append((name, self.width + positions, positions))
                 self.places[name] = slice(self.width, self.width + len(positions))
                 self.width += len(positions)
-        self.watched = Watched.of([entry for entry in columns if not graph.outputs[entry[0]].varying])
+        discrete = [name for name, output in graph.outputs.items() if output.kind is not Kind.REAL]
+        self.watched = Watched.of([entry for entry in columns if not graph.outputs[entry[0]].varying], discrete)
 
     def fill(self, program: Program, rows: np.ndarray, states: np.ndarray) -> None:
         for name, place in self.places.items():

@@ -10,9 +10,12 @@ import numpy as np
 from ppl.compiler.terms import terms_on
 from ppl.data.arrays import Coded, to_labels, to_numbers
 from ppl.data.sources import gather
+from ppl.data.text import quoted
 from ppl.errors import Error, did_you_mean
 from ppl.graph.builder import Options
+from ppl.graph.expr import Array
 from ppl.graph.model import Latent, Site
+from ppl.graph.occurrences import occurrences
 from ppl.inference.memory import reserve
 from ppl.inference.posterior import posterior_of
 from ppl.inference.program import Program
@@ -49,6 +52,9 @@ class _NewData:
             if self.values[name].ndim != old[name].ndim:
                 raise Error(f"{name} had shape {old[name].shape}, but in the new data it has {self.values[name].shape}")
             self.sizes |= {dim: n for dim, n in zip(dims[name], self.values[name].shape, strict=True) if dim}
+        for name, own in dims.items():
+            if not self.new_groups.keys().isdisjoint(own):
+                self.require_for_new_groups(name)
         self._find_new_rows()
         masks = covered(fitted)
         for name in self.inputs.observed:
@@ -69,6 +75,13 @@ class _NewData:
             place, missing = np.append(np.searchsorted(everything, labels.astype(kind)), 0), np.isnan(codes)
             recoded = place[np.where(missing, -1, codes).astype(int)]
             self.values[name] = np.where(missing, np.nan, recoded) if missing.any() else recoded
+
+    def require_for_new_groups(self, name: str) -> None:
+        """Of an input that has an element for each group."""
+        if name not in self.supplied and name not in self.inputs.observed:
+            hint = f"Give {name} in the new data for all groups, old and new, in the sorted order of their labels."
+            label = next(iter(self.new_groups.values()))[0]
+            raise Error(f"{name} has no value for the new group {quoted(label)}", hint=hint)
 
     def _find_new_rows(self) -> None:
         """Rows are new if an input changes along them. If it only grows or shrinks, they are the fitted ones."""
@@ -104,7 +117,8 @@ class _NewData:
         targets: list[np.ndarray] = []
         for dim, before, now in zip(dims, old.shape[1:], shape, strict=True):
             if dim and dim in self.labels:
-                targets.append(np.searchsorted(self.labels[dim], self.old_labels[dim]))
+                places = np.searchsorted(self.labels[dim], self.old_labels[dim])
+                targets.append(places[places < now])  # a Python model may size an array by the largest code in use
             else:
                 targets.append(np.arange(min(before, now)))
         result = np.full((len(old), *shape), np.nan)
@@ -141,19 +155,32 @@ def _predictive(fitted: Program, data: dict[str, Any], changes: _NewData) -> Pro
     return unobserved(bound, set(changes.inputs.observed) - set(held)) if held else whole_model
 
 
-def _fitted_values(post: Posterior, latent: Latent, changes: _NewData) -> np.ndarray:
-    old, output = draws_of(post, latent.name), latent.output
+def _indexed_by_moved_labels(program: Program, indexed: Array, changes: _NewData) -> list[int]:
+    """The axes whose index reads labels that have other codes now."""
+    old = changes.old_labels
+    moved = {
+        size for size in changes.new_groups if not np.array_equal(changes.labels[size][: len(old[size])], old[size])
+    }
+    inputs = {name for name, size in changes.inputs.labelled.items() if size in moved}
+    formulas = [e for term in program.terms for e in term.expressions] if inputs else []
+    indices = [pair for _, element in occurrences(formulas, {indexed}) for pair in enumerate(element.args)]
+    return [axis for axis, index in indices if any(array.name in inputs for array in index.reads)]
+
+
+def _fitted_values(post: Posterior, program: Program, latent: Latent, changes: _NewData) -> np.ndarray:
+    old, output, dims = draws_of(post, latent.name), latent.output, post._variable(latent.name).dims
     if old.ndim - 1 != len(output.shape):
         raise Error(f"{latent.name} has shape {output.shape} in the model, but {old.shape[1:]} in the result")
-    for dim, before, now in zip(output.dims, old.shape[1:], output.shape, strict=True):
-        grown = [len(labels) for labels in changes.new_groups.values()]
-        if dim not in changes.labels and now - before in grown and dim not in changes.sizes:
+    grown = [len(labels) for labels in changes.new_groups.values()]
+    moved = _indexed_by_moved_labels(program, latent.array, changes)
+    for axis, (dim, before, now) in enumerate(zip(dims, old.shape[1:], output.shape, strict=True)):
+        if dim not in changes.labels and (axis in moved or (now - before in grown and dim not in changes.sizes)):
             raise Error(
-                f"{latent.name} grows with the new groups, but its elements cannot be matched to labels",
+                f"{latent.name} changes with the new groups, but its elements cannot be matched to labels",
                 latent.sites[0].span,
                 "Give it one element for each label, or predict for fitted groups only.",
             )
-    return changes.carried(old, output.dims, output.shape).reshape(len(old), -1)[:, latent.positions]
+    return changes.carried(old, dims, output.shape).reshape(len(old), -1)[:, latent.positions]
 
 
 def _check_divisible(latent: Latent, before: tuple[int, ...]) -> None:
@@ -187,6 +214,9 @@ def predict(
     if not changes.inputs.observed:
         raise Error("this model has no observed variable to predict")
     program = _predictive(fitted, changes.bound(), changes)
+    for array in {array for term in program.terms for array in term.reads if array.name in changes.inputs.data}:
+        if _indexed_by_moved_labels(program, array, changes):
+            changes.require_for_new_groups(array.name)
     latents = program.graph.latents
     if redraw is None:
         known = [v for v in latents.values() if v.name in post and not v.imputed]
@@ -198,11 +228,10 @@ def predict(
     partly = []
     for latent in latents.values():
         if not latent.imputed and latent.name not in fresh:
-            values, columns = _fitted_values(post, latent, changes), latent.offset + latent.slots
-            _check_divisible(latent, before := post[latent.name].shape[2:])
-            if np.greater(latent.output.shape, before).any() or (
-                latent.output.varying and (fresh or new_data is not None)
-            ):
+            values, columns = _fitted_values(post, program, latent, changes), latent.offset + latent.slots
+            _check_divisible(latent, post[latent.name].shape[2:])
+            has_gaps = (fresh or new_data is not None) if latent.output.varying else np.isnan(values).any()
+            if has_gaps:
                 partly.append(latent.name)
             states[:, columns] = (
                 values if latent.name in partly else np.where(np.isnan(values), states[:, columns], values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,8 @@ from ppl.results.posterior import Posterior
 
 R_HAT_LIMIT, ESS_PER_CHAIN = 1.01, 100
 _SUSPECT_R_HAT, _SUSPECT_ESS = 1.007, 1.6  # the screen is rough, so it errs on the side of suspicion
-_EXAMINED = 6
+_FAR_APART = 1.05  # an R-hat that is no accident
+_EXAMINED, _MOST_PERMUTED = 6, 200
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,16 @@ class Watched:
     columns: np.ndarray
     owners: np.ndarray  # into `names`
     positions: np.ndarray
+    discrete: np.ndarray
     names: tuple[str, ...]
 
     @staticmethod
-    def of(variables: list[tuple[str, np.ndarray, np.ndarray]]) -> Watched:
+    def of(variables: list[tuple[str, np.ndarray, np.ndarray]], discrete: Collection[str] = ()) -> Watched:
         """From each variable's name, columns and positions."""
         columns, positions = (np.concatenate([np.zeros(0, int), *[v[k] for v in variables]]) for k in (1, 2))
         owners = np.repeat(np.arange(len(variables)), [len(v[1]) for v in variables])
-        return Watched(columns, owners, positions, tuple(v[0] for v in variables))
+        names = tuple(v[0] for v in variables)
+        return Watched(columns, owners, positions, np.array([name in discrete for name in names], bool)[owners], names)
 
     def element(self, post: Posterior, k: int) -> str:
         return post._element(self.names[self.owners[k]], self.positions[k])
@@ -39,7 +42,7 @@ class Watched:
         return np.stack([rows[..., column] for column in self.columns[chosen]])
 
     def smallest_ess(self, rows: np.ndarray) -> float:
-        """Bulk or tail, exactly as the summary has them."""
+        """Bulk or tail, exactly as the summary has them, leaving out the elements that are settled."""
         if rows.shape[1] < diagnostics.FEWEST_DRAWS:
             return 0.0
         smallest, step = np.inf, max(2**20 // (rows.shape[0] * rows.shape[1]), 1)
@@ -51,14 +54,45 @@ class Watched:
 
 
 def _ess(x: np.ndarray) -> np.ndarray:
-    return np.fmin(diagnostics.ess_bulk(x), diagnostics.ess_tail(x))
+    return np.where(diagnostics.settled(x), np.inf, np.fmin(diagnostics.ess_bulk(x), diagnostics.ess_tail(x)))
 
 
-def _worst(badness: np.ndarray, suspect: float, certain: float) -> np.ndarray:
-    """The elements worth an exact look. One is enough if it is sure to fail."""
+def _r_hat(x: np.ndarray) -> np.ndarray:
+    return np.where(diagnostics.settled(x), 1, np.nan_to_num(diagnostics.r_hat(x)))
+
+
+def _worst(badness: np.ndarray, suspect: float, certain: float, discrete: np.ndarray) -> np.ndarray:
+    """The elements worth an exact look. Two are enough if they are sure to fail; continuous ones say the most."""
     suspects = np.flatnonzero(badness > suspect)
-    suspects = suspects[np.argsort(-badness[suspects])[:_EXAMINED]]
-    return suspects[:2] if len(suspects) and badness[suspects[0]] > certain else suspects
+    suspects = suspects[np.argsort(-badness[suspects])]
+    sure = suspects[badness[suspects] > certain]
+    if not discrete[sure].all():
+        return sure[~discrete[sure]][:2]
+    return sure[:2] if len(sure) else suspects[:_EXAMINED]
+
+
+def _is_permuted(rows: np.ndarray, watched: Watched, owner: int) -> bool:
+    """Whether the chains agree on this array once each has its elements put in the order of their means."""
+    own = np.flatnonzero(watched.owners == owner)
+    if watched.discrete[own[0]] or not 1 < len(own) <= _MOST_PERMUTED:
+        return False
+    x = watched.series(rows[:, :: max(rows.shape[1] // 250, 1)], own)
+    order = np.argsort(x.mean(2), axis=0)
+    relabelled = np.take_along_axis(x, order[..., None], 0)
+    return bool((order != order[:, :1]).any() and _r_hat(relabelled).max() < _FAR_APART)
+
+
+def _disagreement(element: str, r_hat: float, chains: int) -> str:
+    who = "The chains" if chains > 1 else "The halves of the chain"
+    evidence = (
+        f"R-hat is {r_hat:.3f} for {element}, above {R_HAT_LIMIT}"
+        if r_hat < 100
+        else f"R-hat is infinite for {element}, as they are stuck at different values"
+    )
+    return (
+        f"{who} disagree: {evidence}. Do not trust these estimates yet. "
+        "Try more warmup and draws, and look for several modes or labels that can swap."
+    )
 
 
 def _mixing(post: Posterior, rows: np.ndarray, watched: Watched) -> Iterator[str]:
@@ -70,17 +104,21 @@ def _mixing(post: Posterior, rows: np.ndarray, watched: Watched) -> Iterator[str
     rough_r_hat, rough_ess = (values[watched.columns] for values in diagnostics.screen(rows))
     if np.isnan(rough_ess).all() and draws > 20 and (rows == rows[:, :1]).all():
         yield "No chain moved. Unless the posterior is a single point, try another method or init=."
-    if len(suspects := _worst(rough_r_hat, _SUSPECT_R_HAT, 1.05)):
-        r_hat = np.nan_to_num(diagnostics.r_hat(watched.series(rows, suspects)))
-        if r_hat.max() > R_HAT_LIMIT:
+    if len(suspects := _worst(rough_r_hat, _SUSPECT_R_HAT, _FAR_APART, watched.discrete)):
+        r_hat = _r_hat(watched.series(rows, suspects))
+        worst = suspects[r_hat.argmax()]
+        if r_hat.max() > _FAR_APART and _is_permuted(rows, watched, watched.owners[worst]):
+            name = watched.names[watched.owners[worst]]
             yield (
-                f"{'The chains disagree' if chains > 1 else 'The halves of the chain disagree'}: R-hat is "
-                f"{min(r_hat.max(), 999):.3f} for {watched.element(post, suspects[r_hat.argmax()])}, "
-                f"above {R_HAT_LIMIT}. Do not trust these estimates yet. Try more warmup and draws, "
-                "and look for several modes or labels that can swap."
+                f"The chains find the same values of {name} in different orders, as when a mixture's labels swap. "
+                f"Estimates and diagnostics of {name}, and of all else that depends on the labels, mean nothing. "
+                f"Use quantities that do not, such as sort({name}), and check their R-hat; or try an Ordered prior."
             )
+            return
+        if r_hat.max() > R_HAT_LIMIT:
+            yield _disagreement(watched.element(post, worst), r_hat.max(), chains)
     wanted = ESS_PER_CHAIN * chains
-    if len(suspects := _worst(wanted / rough_ess, 1 / _SUSPECT_ESS, 2)):
+    if len(suspects := _worst(wanted / rough_ess, 1 / _SUSPECT_ESS, 2, watched.discrete)):
         ess = _ess(watched.series(rows, suspects))
         if ess.min() < wanted:
             yield (

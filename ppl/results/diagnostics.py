@@ -14,6 +14,7 @@ from ppl.runtime import mixing
 FEWEST_DRAWS = 4
 _DIRECT_LAGS = (24, 160)  # most chains forget within a few lags, which cost far less than a Fourier transform
 _SCREENED_DRAWS, _BATCHES, _SAMPLED = 1000, 20, 160
+_SETTLED = 0.95  # of each chain's draws, at one and the same value
 
 
 def _split(x: np.ndarray) -> np.ndarray:
@@ -112,10 +113,15 @@ def mcse(x: np.ndarray) -> np.ndarray:
     return errors.std((1, 2), ddof=1) / np.sqrt(_plain_ess(_split(errors))) / share
 
 
+def settled(x: np.ndarray) -> np.ndarray:
+    """Whether all chains nearly always have one value. Its R-hat and ESS then hang on a few rare draws."""
+    return (x == quantiles(x, (0.5,))[0, :, None, None]).mean(2).min(1) >= _SETTLED
+
+
 def screen(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rough values of R-hat and of the smaller ESS, for each column of (chain, draw, column), from batch means.
 
-    It takes one pass over at most a thousand draws of each chain. A constant column gives NaN.
+    It takes one pass over at most a thousand draws of each chain. A settled column gives NaN.
     """
     chains, draws, size = states.shape
     step = max(draws // _SCREENED_DRAWS, 1)
@@ -127,10 +133,11 @@ def screen(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for chain, own in zip(states, sums, strict=True):
         mixing.batch_sums(np.ascontiguousarray(chain), size, batches, length, step * size, levels, own, squares)
     means = sums.reshape(-1, mixing.SERIES, size) / length
+    in_both_tails = means[:, 2:].reshape(chains, -1, size).mean(1).min(0) * 2 - 1
     mean = means.mean(0)
     means -= mean
     variance = np.concatenate([[squares / (len(means) * length)] * 2, mean[2:]]) - mean**2
-    variance[variance <= 1e-9 * mean**2] = np.nan
+    variance[(variance <= 1e-9 * mean**2) | ((levels[0] == levels[2]) & (in_both_tails >= _SETTLED))] = np.nan
     halves = means.reshape(2 * chains, -1, mixing.SERIES, size)[:, :, :2].mean(1)
     between = np.fmax.reduce((halves**2).mean(0) / variance[:2]).clip(max=1 - 1e-9)
     spread = np.fmax.reduce(np.einsum("ijk,ijk->jk", means, means) / variance) / len(means)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ppl.data.text import printable
 from ppl.errors import Error, did_you_mean, warn
 from ppl.results import diagnostics, table
 
@@ -109,7 +110,7 @@ class Posterior(Mapping[str, np.ndarray]):
 
     def _warn(self, message: str) -> None:
         self.warnings.append(message)
-        warn(message)
+        warn(printable(message, lines=True))
 
     def _variable(self, name: str) -> Variable:
         if name not in self:
@@ -250,7 +251,7 @@ class Posterior(Mapping[str, np.ndarray]):
 
     def _text(self, most: int | None) -> str:
         lines = [self._heading(), str(self._table(most=most)), *self._footer()]
-        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+        return printable("\n".join(lines + [f"Warning: {message}" for message in self.warnings]), lines=True)
 
     def __repr__(self) -> str:
         count = sum(len(v.positions) for v in self._variables.values() if v.role != "constant")

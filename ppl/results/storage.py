@@ -130,16 +130,25 @@ def read(path: str | os.PathLike[str]) -> Posterior:
 
     place = as_path(path, "the result to read")
     try:
-        place.open("rb").close()
+        file = place.open("rb")  # HDF5 would refuse a path that ArviZ holds open with other flags
     except OSError as error:
         raise Error(f"cannot read {place}: {error.strerror}") from None
     try:
-        with h5py.File(place, "r", locking=False) as root:
+        with file, h5py.File(file, "r") as root:
             if "ppl_format" not in root.attrs:
                 raise Error(f"{place} was not saved by ppl", hint="If it is ArviZ's, use arviz.from_netcdf.")
             if (version := int(np.ravel(root.attrs["ppl_format"])[0])) > FORMAT:
                 raise Error(f"{place} has format {version}, and this ppl reads up to {FORMAT}", hint="Upgrade ppl.")
             post: Posterior = _decode(json.loads(_stored(root, _OWN, "record")[()].tobytes()), root)
             return post
-    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, MemoryError) as error:
+    except (
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        MemoryError,
+        OverflowError,
+    ) as error:
         raise Error(f"{place} is damaged, or is not a result that ppl saved ({error})") from None

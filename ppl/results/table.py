@@ -5,11 +5,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ppl.data.text import printable
+
 
 def _number(value: float, decimals: int) -> str:
     if math.isnan(value):
         return "-"
     return f"{value:.{max(decimals, 0)}f}" if abs(value) < 1e9 and decimals < 8 else f"{value:.3e}"
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Lines of text: each row's name on the left, and its other cells flush right."""
+    rows = [[printable(name), *cells] for name, *cells in rows]
+    first, *widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([name + " " * (first - _width(name)), *map(str.rjust, cells, widths)]) for name, *cells in rows]
 
 
 class Table:
@@ -43,9 +60,8 @@ class Table:
         rows = [["", *self.columns]] + [
             [name, *self._cells(row)] for name, row in zip(self.names, self.values, strict=True)
         ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = []
-        for number, (name, *cells) in enumerate(rows):
-            lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
-            lines += [self.remarks[number]] if number in self.remarks else []
+        for number, line in enumerate(aligned(rows)):
+            lines.append(line)
+            lines += [printable(self.remarks[number])] if number in self.remarks else []
         return "\n".join(lines)

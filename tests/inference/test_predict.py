@@ -99,6 +99,21 @@ def test_a_python_model_predicts_too(tmp_path):
     )
 
 
+def test_arrays_that_cannot_follow_new_labels_are_refused():
+    @ppl.model
+    def spare(group, y):
+        ppl.observe(y, ppl.Normal(ppl.sample("alpha", ppl.Normal(0, 1), shape=5)[group], 1))
+
+    @ppl.model
+    def offsets(group, offset, y):
+        ppl.observe(y, ppl.Normal(ppl.sample("m", ppl.Normal(0, 1)) + offset[group], 1))
+
+    for model, message in ((spare, "cannot be matched"), (offsets, "offset has no value for the new group 'a'")):
+        post = ppl.infer(model, {"group": ["u", "v"], "offset": [0, 9], "y": [1, -1]}, "gibbs", draws=10, seed=1)
+        with pytest.raises(ppl.Error, match=message):
+            ppl.predict(post, {"group": ["a", "u"]})
+
+
 def test_a_longer_series_continues_the_fitted_states():
     walk = "x[0] ~ Normal(0, 1)\nfor t in range(1, T):\n    x[t] ~ Normal(x[t - 1], 1)\ny ~ Normal(x, 0.1)"
     post = ppl.infer(ppl.parse("data y: real[T]\n" + walk), {"y": [0.5, 2.0, 4.0]}, "gibbs", seed=1)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from rich.cells import cell_len
 
 import ppl
 from ppl.results import diagnostics
@@ -102,6 +103,33 @@ def test_healthy_chains_get_no_warning(name):
 )
 def test_chains_that_disagree_are_named(x):
     assert any("R-hat" in message and "for x," in message and "Try" in message for message in warnings_about(x))
+
+
+def test_a_nearly_constant_label_gets_no_warning():
+    """One chain leaves the usual value once, for 45 draws."""
+    x = np.zeros((4, 1000))
+    x[2, 100:145] = 1
+    assert diagnostics.r_hat(x[None]) > 1.01 and diagnostics.ess_bulk(x[None]) < 400
+    assert warnings_about(x) == warnings_about(1 - x) == []
+    x[2, 100:400] = 1
+    assert len(warnings_about(x)) == 2
+
+
+def test_swapped_labels_get_one_warning_that_says_so():
+    text = "data y: real[N]\nmu[:2] ~ Normal(0, 10)\nz[:N] ~ Bernoulli(0.5)\ny ~ Normal(mu[z], 1)"
+    mixture = ppl.compile(ppl.parse(text), {"y": np.repeat([-8.0, 8.0], 10)})
+    one, other = ({"mu": [-8 * sign, 8 * sign], "z": np.repeat([sign < 0, sign > 0], 10)} for sign in (1, -1))
+    (message,) = ppl.infer(mixture, method="gibbs", init=[one, other] * 2, seed=1).warnings
+    assert "mu in different orders" in message and "z[" not in message
+    assert ppl.infer(mixture, method="gibbs", init=one, seed=1).warnings == []
+
+
+def test_labels_stay_text_and_line_up():
+    labels = ["\x1b[2J", "two\nlines", "東京"]
+    post = ppl.simulate(ppl.parse("data g: label[N] of J\na[:J] ~ Normal(0, 1)"), {"g": labels}, seed=1)
+    _, *lines = str(post).splitlines()
+    assert len(lines) == 4 and "\x1b" not in str(post)
+    assert len({cell_len(line) for line in lines}) == 1
 
 
 def test_slow_chains_and_slow_tails_are_named():
