@@ -29,20 +29,20 @@ from ppl.results.plots.style import require_matplotlib
 from ppl.results.posterior import Posterior
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 52rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: break-word }
 h1 { margin-bottom: 0 }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; font-size: 1.25rem; break-after: avoid }
 nav a { margin-right: .8em; color: #0072B2 }
-pre { background: #f6f7f8; padding: .8em; font-size: .82rem; overflow-x: auto }
-table { font-size: .88rem; white-space: nowrap }
+pre { background: #f6f7f8; padding: .8em; font-size: .82rem; white-space: pre-wrap }
+table { font-size: .82rem; white-space: nowrap }
 thead { border-bottom: 1px solid #888 }
 tbody tr:nth-child(even) { background: #f6f7f8 }
 figure { margin: 1.8rem 0; break-inside: avoid }
 img { max-width: 100%; height: auto }
 figcaption, footer { color: #555; font-size: .88rem }
 footer { margin-top: 3rem }
-@media print { nav { display: none } pre { white-space: pre-wrap } }
+@media print { nav { display: none } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_PLOTS = 4  # of one kind
@@ -165,7 +165,7 @@ def _conditionals(post: Posterior) -> str:
 
 
 def page(post: Posterior) -> str:
-    name = post._inputs.name if post._inputs else "models"
+    name = post._inputs.name.strip("<>") if post._inputs else "models"  # text without a file is "<model>"
     sections = {
         "Warnings": warnings_html(post) or "<p>None.</p>",
         "Model": _block(post._inputs.source if post._inputs else ""),

@@ -47,7 +47,7 @@ class Plots:
 
     def forest(self, *names: str) -> Figure:
         """Medians with 50% and 90% intervals, a row for each element."""
-        return intervals.forest(choose(self._post, names, 40, 400))
+        return intervals.forest(choose(self._post, names, 40, 400), remark=not names)
 
     def pairs(self, *names: str) -> Figure:
         """Each pair's draws, with the divergent ones marked."""

@@ -56,7 +56,8 @@ def _by_chain(axes: Any, draws: np.ndarray) -> None:
             style.whole_ticks(axes.xaxis)
         elif chain.size:
             axes.plot(*smoothing.density(chain, limits), color=style.colour(k), linewidth=0.9)
-    axes.set_ylim(bottom=0)
+    peaks = [line.get_ydata().max() for line in axes.lines]
+    axes.set_ylim(0, 1.05 * min(max(peaks), 3 * np.median(peaks)) if peaks else None)  # a stuck chain is a spike
 
 
 def _chain_legend(figure: Figure, lines: list[Any], more: dict[str, Any]) -> None:
@@ -89,7 +90,7 @@ def trace(elements: list[Element]) -> Figure:
         if is_discrete(draws):
             style.whole_ticks(left.yaxis)
         _by_chain(right, draws)
-        right.locator_params(axis="x", nbins=4)
+        right.locator_params(axis="x", nbins=4, min_n_ticks=2)
         style.hide_height(right)
     left.set_xlabel("draw")
     right.set_xlabel("value")
@@ -112,8 +113,10 @@ def density(elements: list[Element]) -> Figure:
 
 def correlations(chain: np.ndarray, lags: int) -> np.ndarray:
     """At lags 0 to `lags`. A draw in which the element does not exist counts as its mean."""
-    if not np.isfinite(chain).any() or np.nanmin(chain) == np.nanmax(chain):
+    if not np.isfinite(chain).any():
         return np.full(lags + 1, np.nan)
+    if np.nanmin(chain) == np.nanmax(chain):  # a stuck chain must show
+        return np.ones(lags + 1)
     centred = np.nan_to_num(chain - np.nanmean(chain))
     products = np.fft.irfft(np.abs(np.fft.rfft(centred / np.abs(centred).max(), 2 * len(chain))) ** 2)
     return products[: lags + 1] / products[0]
@@ -150,7 +153,7 @@ def pairs(elements: list[Element]) -> Figure:
         for column in range(row + 1):
             shared = {"sharex": diagonal[column]} if column < row else {}
             axes = style.add_axes(figure, count, count, row * count + column + 1, **shared)
-            axes.locator_params(nbins=3)
+            axes.locator_params(nbins=3, min_n_ticks=2)
             if column == row:
                 marginal(axes, draws[row])
                 style.hide_height(axes)

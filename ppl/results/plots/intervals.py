@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppl.data.arrays import to_numbers
+from ppl.data.text import printable
 from ppl.errors import Error, did_you_mean
 from ppl.results.plots import style
 from ppl.results.plots.elements import Element
@@ -30,7 +32,8 @@ def quantiles(draws: np.ndarray) -> np.ndarray:
         return np.asarray((np.nanquantile if gaps else np.quantile)(draws, LEVELS, axis=0))
 
 
-def forest(elements: list[Element]) -> Figure:
+def forest(elements: list[Element], remark: bool) -> Figure:
+    """`remark` says under the axis which variables are shown only in part."""
     figure, axes = style.single(0.19 * len(elements) + 0.9, 0.75 * style.WIDTH)
     q = np.stack([quantiles(element.draws.ravel()) for element in elements], axis=1)
     gaps = np.cumsum([0, *(a.variable != b.variable for a, b in pairwise(elements))])
@@ -44,6 +47,12 @@ def forest(elements: list[Element]) -> Figure:
     axes.tick_params(axis="y", length=0)
     axes.tick_params(axis="x", top=len(elements) > 40, labeltop=len(elements) > 40)
     axes.spines["left"].set_visible(False)
+    post, counts = elements[0].post, Counter(element.variable for element in elements)
+    totals = {name: len(post._variables[name].positions) for name in counts}
+    cut = [
+        f"{count} of the {totals[name]:,} elements of {name}" for name, count in counts.items() if count < totals[name]
+    ]
+    axes.set_xlabel("\n".join(map(printable, cut)) * remark, size=style.FONT - 1)
     axes.set_ylim(rows[-1] + 0.7, -0.7)
     style.legend(figure, {"median": middle, "50%": narrow, "90%": wide})
     return figure
@@ -94,7 +103,7 @@ def whiskers(axes: Any, x: np.ndarray, q: np.ndarray) -> dict[str, Any]:
 
 
 def dots(axes: Any, x: np.ndarray, y: np.ndarray) -> Any:
-    size = 3.5 if len(x) <= 60 else 2.4 if len(x) <= 1000 else 1.2
+    size = 3.5 if len(x) <= 60 else 2.4 if len(x) <= 400 else 1.5
     return axes.plot(x, y, "o", color=style.INK, markersize=size, markeredgewidth=0, rasterized=len(x) > 1000)[0]
 
 
@@ -155,6 +164,7 @@ def probabilities(shares: Mapping[Any, float], title: str = "") -> Figure:
     axes.bar_label(bars, texts, padding=3, size=style.FONT - 1)
     axes.set_yticks(np.arange(len(shown)), [style.literal(key) for key in shown])
     axes.tick_params(axis="y", length=0)
-    axes.set(xlabel="posterior probability", ylabel=style.literal(title), ylim=(len(shown) - 0.4, -0.6))
+    part = f" (the {len(shown)} most probable of {len(shares):,})" * (len(shown) < len(shares))
+    axes.set(xlabel=f"probability{part}", ylabel=style.literal(title), ylim=(len(shown) - 0.4, -0.6))
     axes.margins(x=0.12)
     return figure

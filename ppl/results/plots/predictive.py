@@ -22,14 +22,14 @@ def predicted_names(post: Posterior) -> list[str]:
 
 
 def _counts(axes: Any, observed: np.ndarray, replicates: np.ndarray) -> dict[str, Any]:
-    everything = np.concatenate([observed, np.quantile(replicates, [0.005, 0.995], method="inverted_cdf")])
-    levels = np.arange(everything.min(), everything.max() + 1)
+    everything = np.concatenate([observed, np.nanquantile(replicates[:2000], [0.001, 0.999], method="nearest")])
+    levels = np.arange(int(everything.min()), int(everything.max()) + 1)
     q = intervals.quantiles(np.array([smoothing.frequencies(row, levels) for row in replicates[:2000]]))
     bars = axes.bar(levels, smoothing.frequencies(observed, levels), 0.8, color=style.FAINT, linewidth=0)
     entries = intervals.whiskers(axes, levels, q)
     axes.set_ylabel("share of values")
     axes.locator_params(axis="x", nbins=12, integer=True)
-    return {"observed": bars} | entries
+    return {"observed": bars} | entries if observed.size else entries
 
 
 def _curves(axes: Any, observed: np.ndarray, replicates: np.ndarray) -> dict[str, Any]:
@@ -48,6 +48,29 @@ def _curves(axes: Any, observed: np.ndarray, replicates: np.ndarray) -> dict[str
     return entries
 
 
+def _along(axes: Any, x: np.ndarray, observed: np.ndarray, replicates: np.ndarray, grouped: bool) -> dict[str, Any]:
+    """Intervals at each x. Observations that share an x share an interval."""
+    placed = ~np.isnan(x)
+    if not placed.any():
+        raise Error("x= has no value that is not missing")
+    x, observed, replicates = x[placed], observed[placed], replicates[:, placed]
+    places, group, counts = np.unique(x, return_inverse=True, return_counts=True)
+    if len(places) == len(x):
+        places, q = x, intervals.quantiles(replicates)
+    else:
+        members = np.split(np.argsort(group, kind="stable"), np.cumsum(counts)[:-1])
+        q = np.stack([intervals.quantiles(replicates[:, each].ravel()) for each in members], axis=1)
+    apart = grouped or len(places) < _FEW
+    entries = (intervals.whiskers if apart else intervals.band)(axes, places, q)
+    if apart and len(places) < len(x) and x.dtype.kind != "M":  # beside the interval, or they would hide it
+        gap = np.diff(places).min() if len(places) > 1 else 1.0
+        shift = np.random.default_rng(0).uniform(0.25, 1, len(x))
+        x = x + shift * min(0.5 * gap, 0.06 * max(np.ptp(places), gap))
+        if not grouped and np.ptp(places) < 12 * gap:
+            axes.set_xticks(places)
+    return entries | ({"observed": intervals.dots(axes, x, observed)} if np.isfinite(observed).any() else {})
+
+
 def predictive(post: Posterior, name: str | None, x: Any) -> Figure:
     names = predicted_names(post)
     if not names:
@@ -64,29 +87,16 @@ def predictive(post: Posterior, name: str | None, x: Any) -> Figure:
     figure, axes = style.single()
     if x is not None or len(positions) < _FEW:
         along, title, labels = intervals.abscissa(post, name, x, draws.shape[1])
-        along, q = along[positions], intervals.quantiles(draws[:, positions])
-        if labels is not None and x is not None:  # side by side within each group
-            along = along + _offsets(along)
-        smooth = labels is None and len(positions) >= _FEW and len(np.unique(along)) == len(along)
-        entries = (intervals.band if smooth else intervals.whiskers)(axes, along, q)
-        entries |= {"observed": intervals.dots(axes, along, observed)} if seen.any() else {}
-        axes.set(xlabel=style.literal(title) * (labels is None), ylabel=style.literal(name))
         if along.dtype.kind == "i":
             axes.locator_params(axis="x", nbins=8, integer=True)
+        entries = _along(axes, along[positions], observed, draws[:, positions], grouped=labels is not None)
+        axes.set(xlabel=style.literal(title) * (labels is None), ylabel=style.literal(name))
         intervals.label_ticks(axes, labels if x is not None or len(variable.shape) == 1 else None)
     else:
         replicates = draws[:, positions[seen] if seen.any() else positions]  # like with like: not the missing ones
         values = np.concatenate([observed[seen], replicates[:: max(len(replicates) // _CURVES, 1)].ravel()])
-        few_levels = seen.any() and is_discrete(values) and np.ptp(values) <= _MOST_LEVELS
+        few_levels = is_discrete(values) and np.ptp(present(values)) <= _MOST_LEVELS
         entries = (_counts if few_levels else _curves)(axes, observed[seen], replicates)
         axes.set_xlabel(style.literal(name))
     style.legend(figure, entries)
     return figure
-
-
-def _offsets(groups: np.ndarray) -> np.ndarray:
-    offsets = np.zeros(len(groups))
-    for group in np.unique(groups):
-        members = groups == group
-        offsets[members] = 0.8 * ((np.arange(members.sum()) + 0.5) / members.sum() - 0.5)
-    return offsets

@@ -16,7 +16,7 @@ def extent(values: np.ndarray) -> tuple[float, float]:
 
 def _bandwidth(values: np.ndarray) -> float:
     """Silverman's rule, with the spread taken from the densest quarter too, so that separate modes stay sharp."""
-    ordered = np.sort(values)
+    ordered = np.sort(values).astype(float)
     quarter = max(len(ordered) // 4, 1)
     tightest = (ordered[quarter:] - ordered[:-quarter]).min(initial=np.inf) / 0.637  # the sd, for a normal
     spread = min(values.std(), 2 * tightest) if tightest > 0 else values.std()

@@ -52,7 +52,7 @@ def add_axes(figure: Figure, *place: int, **sharing: Any) -> Any:
     for axis in (axes.xaxis, axes.yaxis):
         axis.label.set_size(FONT)
         axis.offsetText.set_size(FONT - 1)
-    axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    axes.locator_params(nbins=5, steps=[1, 2, 5, 10], min_n_ticks=3)
     return axes
 
 
@@ -66,6 +66,7 @@ def grid(count: int, height: float = 1.7) -> tuple[Figure, list[Any], int]:
     across = 2 if count == 4 else min(count, 3)
     down = math.ceil(count / across)
     figure = new_figure(WIDTH if count > 1 else WIDTH / 2, (height + 0.4 * (across < 3)) * down + 0.2)
+    figure.set_layout_engine("constrained", h_pad=0.07, w_pad=0.07)
     return figure, [add_axes(figure, down, across, k + 1) for k in range(count)], across
 
 
