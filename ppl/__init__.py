@@ -49,23 +49,31 @@ from ppl.frontend.text import load, parse
 if TYPE_CHECKING:
     from ppl.data.sources import read_data
     from ppl.inference.batches import infer_each
+    from ppl.inference.calibration.calibrate import calibrate
+    from ppl.inference.calibration.geweke import geweke
     from ppl.inference.compiled import Compiled, compile
     from ppl.inference.infer import extend, infer
-    from ppl.inference.pointwise import compare, log_likelihood, loo
+    from ppl.inference.pointwise import compare_loo, log_likelihood, loo
     from ppl.inference.predict import predict
     from ppl.inference.simulate import simulate
+    from ppl.inference.weighted.comparison import compare
     from ppl.inference.weighted.updating import update
     from ppl.reporting import report
+    from ppl.results.calibration import Calibration
     from ppl.results.posterior import Posterior
     from ppl.results.storage import read
 
 # Each of these names is imported from its module when first used, so `import ppl` loads no compiler or sampler.
 _LAZY = {
+    "Calibration": "results.calibration",
     "Compiled": "inference.compiled",
     "Posterior": "results.posterior",
-    "compare": "inference.pointwise",
+    "calibrate": "inference.calibration.calibrate",
+    "compare": "inference.weighted.comparison",
+    "compare_loo": "inference.pointwise",
     "compile": "inference.compiled",
     "extend": "inference.infer",
+    "geweke": "inference.calibration.geweke",
     "infer": "inference.infer",
     "infer_each": "inference.batches",
     "log_likelihood": "inference.pointwise",
@@ -85,6 +93,7 @@ __all__ = [
     "Beta",
     "BetaBinomial",
     "Binomial",
+    "Calibration",
     "Categorical",
     "Cauchy",
     "Censored",
@@ -129,12 +138,15 @@ __all__ = [
     "Weibull",
     "Wishart",
     "array",
+    "calibrate",
     "compare",
+    "compare_loo",
     "compile",
     "deterministic",
     "extend",
     "external",
     "factor",
+    "geweke",
     "infer",
     "infer_each",
     "load",

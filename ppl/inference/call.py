@@ -24,7 +24,8 @@ class Prepared(BaseException):
 def portable(program: Program) -> tuple[Any, ...]:
     """The arguments that bind this program again in another process."""
     inputs, given = inputs_of(program), program.source_data
-    data = {name: values for name, values in bound_data(inputs, program.graph.labels).items() if name in given}
+    bound = bound_data(inputs, program.graph.labels)
+    data = {name: values for name, values in bound.items() if name in given or name in inputs.observed}
     return program.model, data, program.options
 
 

@@ -67,7 +67,7 @@ def infer(
     """
     counts = {"draws": draws, "warmup": warmup, "chains": chains, "workers": workers, "max_draws": max_draws}
     checked: dict[str, Any] = {k: whole(k, n, int(k != "warmup")) for k, n in counts.items() if n is not None}
-    name = one_of("method", method, list(METHODS)) if method is None or isinstance(method, str) else "kernel"
+    name = method_name(method)
     if name in NOT_CHAINS and (checkpoint is not None or target_ess is not None):
         option = "target_ess" if checkpoint is None else "checkpoint"
         raise Error(
@@ -114,6 +114,10 @@ def extend(
         total *= 2
     settings = replace(call.settings, draws=total, target_ess=target, max_draws=most)
     return replace(call, settings=settings, executor=as_executor(executor)).run()
+
+
+def method_name(method: Any) -> str:
+    return one_of("method", method, list(METHODS)) if method is None or isinstance(method, str) else "kernel"
 
 
 def call_of(

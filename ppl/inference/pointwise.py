@@ -129,10 +129,11 @@ def loo(post: Posterior, name: str | None = None) -> Any:
     return _arviz().loo(_for_loo(post, name), pointwise=True)
 
 
-def compare(results: Mapping[str, Posterior], name: str | None = None) -> Any:
+def compare_loo(results: Mapping[str, Posterior], name: str | None = None) -> Any:
     """ArviZ's table that ranks models of the same observations by leave-one-out fit, the best first."""
     if isinstance(results, Posterior) or not isinstance(results, Mapping) or len(results) < 2:
-        raise Error("compare takes two or more results by name", hint='As in compare({"a": first, "b": second}).')
+        hint = 'As in compare_loo({"a": first, "b": second}).'
+        raise Error("compare_loo takes two or more results by name", hint=hint)
     observed = []
     for post in results.values():
         inputs = inputs_behind(post)
@@ -142,6 +143,6 @@ def compare(results: Mapping[str, Posterior], name: str | None = None) -> Any:
         if not np.array_equal(values, observed[0], equal_nan=True):
             raise Error(
                 f"{key} and {next(iter(results))} have different observations, so their fits cannot be compared",
-                hint="To compare on one variable that they share, name it: compare(results, 'y').",
+                hint="To compare on one variable that they share, name it: compare_loo(results, 'y').",
             )
     return _arviz().compare({key: loo(post, name) for key, post in results.items()})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ppl.graph.expr import Array
 from ppl.graph.model import Latent, Site
 from ppl.graph.occurrences import occurrences
 from ppl.inference.memory import reserve
-from ppl.inference.posterior import posterior_of
+from ppl.inference.posterior import inputs_of, posterior_of
 from ppl.inference.program import Program
 from ppl.inference.rebinding import draws_of, inputs_behind, program_behind
 from ppl.inference.settings import Seed, seed_sequence, whole
@@ -134,6 +135,12 @@ class _NewData:
         found = {size: np.setdiff1d(labels, self.old_labels[size]) for size, labels in self.labels.items()}
         return {size: labels for size, labels in found.items() if len(labels)}
 
+    def seen(self) -> dict[str, np.ndarray]:
+        """The observations that predictions can be compared with: the fitted ones, or those in the new data."""
+        if not self.supplied and not self.sizes:
+            return {name: self.inputs.data[name] for name in self.inputs.observed}
+        return {name: self.values[name] for name in self.inputs.observed if name in self.supplied}
+
     def bound(self) -> dict[str, Any]:
         data: dict[str, Any] = self.inputs.others | self.values
         data |= {name: Coded(self.values[name], self.labels[size]) for name, size in self.inputs.labelled.items()}
@@ -239,6 +246,7 @@ def predict(
     drawn = [name for name, latent in latents.items() if latent.imputed or name in fresh or name in partly]
     forward_sampler(program, seed_sequence(seed), drawn, partly)(states)
     result = posterior_of(program, states.reshape(*post._shape, -1), "predict")
+    result._inputs = replace(inputs := inputs_of(program), data=inputs.data | changes.seen())
     result.plan.append(f"{', '.join(name for name in drawn if latents[name].imputed)}: drawn from the model")
     result.plan += [f"{name}: drawn again from its prior" for name in fresh]
     result.plan += [f"{name}: its new elements are drawn from its prior" for name in partly]

@@ -87,6 +87,11 @@ class Runner:
         rows[: len(self.rows)], statistics[: len(self.statistics)] = self.rows, self.statistics
         self.rows, self.statistics = rows, statistics
 
+    def run_to(self, end: int) -> None:
+        self.end = end
+        while not self.finished:
+            self.advance()
+
     def advance(self) -> None:
         """Run for about one slice."""
         first, now = self.done, time.perf_counter()

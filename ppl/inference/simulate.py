@@ -22,7 +22,7 @@ from ppl.graph.model import Factor, Latent
 from ppl.graph.scalar import select
 from ppl.inference.compiled import Compiled, as_model, held_values, program_of
 from ppl.inference.memory import reserve
-from ppl.inference.posterior import posterior_of
+from ppl.inference.posterior import inputs_of, posterior_of
 from ppl.inference.program import Program
 from ppl.inference.settings import Seed, seed_sequence, streams, whole
 from ppl.results.posterior import Posterior
@@ -141,18 +141,24 @@ def draw_prior(program: Program, count: int, seed: np.random.SeedSequence) -> np
     return states
 
 
-def generative(model: Any, data: Any, given: Mapping[str, Any] | None) -> Program:
-    """The model with all of its observations latent. They may be absent from the data."""
+def bind_for_simulation(model: Any, data: Any, given: Mapping[str, Any] | None) -> Program:
+    """Observed variables may be absent from the data."""
     if isinstance(model, Compiled):
-        return unobserved(program_of(model, data, given))
-    return unobserved(Program(as_model(model), gather(data), Options(held_values(given), simulating=True)))
+        return program_of(model, data, given)
+    return Program(as_model(model), gather(data), Options(held_values(given), simulating=True))
+
+
+def generative(model: Any, data: Any, given: Mapping[str, Any] | None) -> Program:
+    """The model with all of its observations latent."""
+    return unobserved(bind_for_simulation(model, data, given))
 
 
 def simulate(
     model: Any, data: Any = None, *, draws: int = 1000, seed: Seed = None, given: Mapping[str, Any] | None = None
 ) -> Posterior:
     """Draw from the prior, observed variables included. An absent one needs its sizes in `data`: `{"T": 100}`."""
-    program = generative(model, data, given)
+    program = unobserved(bound := bind_for_simulation(model, data, given))
     post = posterior_of(program, draw_prior(program, whole("draws", draws), seed_sequence(seed))[None], "simulate")
+    post._inputs = inputs_of(bound)  # with the observations, for plots to compare with
     post.plan.append("Every variable was drawn forward from its distribution.")
     return post

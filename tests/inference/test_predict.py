@@ -189,6 +189,6 @@ def test_leave_one_out_is_near_exact_and_ranks_models(line):
     found = ppl.loo(line)
     assert (found.elpd if hasattr(found, "elpd") else found.elpd_loo) == pytest.approx(exact, abs=0.1)
     flat = ppl.infer(LINE, {"x": X * [1, -1, 1, -1, 1, -1], "y": Y}, "gibbs", seed=1)
-    assert list(ppl.compare({"flat": flat, "line": line}).index) == ["line", "flat"]
+    assert list(ppl.compare_loo({"flat": flat, "line": line}).index) == ["line", "flat"]
     with pytest.raises(ppl.Error, match="different observations"):
-        ppl.compare({"groups": fitted(), "line": line})
+        ppl.compare_loo({"groups": fitted(), "line": line})

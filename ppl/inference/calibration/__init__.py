@@ -1,0 +1,1 @@
+"""Checks that a sampler is right, against draws from the model itself."""
