@@ -1,45 +1,98 @@
-"""The path that the SMC sampler follows: the prior times the likelihood to a power, which rises from 0 to 1."""
+"""The path that the SMC sampler follows: the prior times the likelihood to a power, which rises from 0 to 1.
+
+If the prior seldom meets the model's conditions, another path leads to the start of that one: the prior, limited to
+states whose shortfall from the conditions is within a level, which falls to 0.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl.compiler.terms import Term
+from ppl.codegen.native import Kernel
+from ppl.compiler.rewrites.sufficient import sufficient
+from ppl.compiler.terms import Term, prelude
 from ppl.graph.expr import FALSE, TRUE, Array, Expr, Space
 from ppl.graph.intervals import TINY
-from ppl.graph.model import Factor, Site
+from ppl.graph.model import Factor, Require, Site
 from ppl.graph.scalar import select
 from ppl.inference.plan import Problem, problem_of
 from ppl.inference.program import Program
+from ppl.inference.steps import Step
 from ppl.inference.weighted.moves import step_for
-from ppl.inference.weighted.target import Prior, density_kernel
+from ppl.inference.weighted.shortfall import shortfall
+from ppl.inference.weighted.target import Prior, density_kernel, is_latent_site
+
+
+@dataclass(frozen=True)
+class Path:
+    """A family of targets. One entry of the state picks the member, and `step` leaves that member invariant."""
+
+    column: int
+    step: Step
+    score: Kernel  # what the weights are computed from: the log likelihood, or the shortfall
 
 
 class Bridge:
-    """Conditions hold in full at every power. The power is the last entry of each of `program`'s states."""
+    """The states of `program` are the model's, and then the level and the power."""
 
-    def __init__(self, model: Program, moves: str, settled: Callable[[Term], Expr] = lambda _: FALSE) -> None:
-        """`settled` says which instances of a term the starting particles have seen already."""
+    def __init__(
+        self, model: Program, moves: str, settled: Callable[[Term], Expr] | None = None, more: Sequence[Term] = ()
+    ) -> None:
+        """`settled` says which instances of a term the starting particles have seen. `more` adds to the target."""
+        self._level = Array("level", (), space=Space.STATE, bounds=(0.0, math.inf))
         power = Array("power", (), space=Space.STATE, bounds=(TINY, 1.0))
-        self.model, self.program = model, model.with_inputs(power)
-        self.prior = Prior(self.program)
-        conditions = [term for term in self.prior.weight_terms if term.required]
-        terms, incoming = conditions + [term for term in self.prior.terms if not term.required], []
-        for term in self.prior.weight_terms:
-            if not term.required:
-                seen = settled(term)
-                # As a factor, it cannot be mistaken for the distribution that its site states.
-                source = (
-                    Factor(term.scope, term.value, term.source.span) if isinstance(term.source, Site) else term.source
-                )
-                terms.append(Term(term.scope, select(seen, 1.0, power[()]) * term.value, source))
-                incoming += [replace(term, scope=term.scope + (~seen,) * (seen is not FALSE))] * (seen is not TRUE)
-        self.log_likelihood = density_kernel(self.program, conditions + incoming)
-        self.step = step_for(Problem(self.program, problem_of(model, forward=True).afterwards, terms), moves)
+        self.model, self.program, self._moves = model, model.with_inputs(self._level, power), moves
+        self._afterwards = () if more else problem_of(model, forward=True).afterwards
+        self.prior = Prior(self.program, wide=True)
+        self.weight_terms = [*self.prior.weight_terms, *more]
+        conditions = [term for term in self.weight_terms if term.required]
+        self.hurdles = [term for term in conditions if not is_latent_site(term.source)]
+        self._prior_terms = [term for term in conditions if is_latent_site(term.source)]
+        self._prior_terms += [term for term in self.prior.terms if not term.required]
+        old, new = _old_and_new([term for term in self.weight_terms if not term.required], settled)
+        terms = self._prior_terms + self.hurdles + old + [replace(t, value=power[()] * t.value) for t in new]
+        self.tempering = self._path(power, terms, density_kernel(self.program, conditions + new))
 
-    @staticmethod
-    def widened(states: np.ndarray) -> np.ndarray:
-        return np.column_stack([states, np.ones(len(states))])
+    def _path(self, parameter: Array, terms: list[Term], score: Kernel) -> Path:
+        step = step_for(Problem(self.program, self._afterwards, terms), self._moves)
+        return Path(self.program.graph.offsets[parameter], step, score)
+
+    @property
+    def narrowing(self) -> Path:
+        def make() -> Path:
+            gap = shortfall(self.hurdles)
+            within = gap <= self._level[()]
+            terms = [*self._prior_terms, Term((), within, Require((), within, None), required=True)]
+            own = [term for term in self._prior_terms if term.required]
+            score = select(shortfall(own) > 0, math.inf, gap)
+            return self._path(self._level, terms, self.program.kernel(prelude(self.program.graph, score.reads), score))
+
+        return self.program.cached("narrowing", make)
+
+    def widened(self, states: np.ndarray) -> np.ndarray:
+        return np.column_stack([states, np.ones((len(states), 2))])
+
+    def narrowed(self, states: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(states[:, : self.model.graph.state_size])
+
+
+def _old_and_new(terms: list[Term], settled: Callable[[Term], Expr] | None) -> tuple[list[Term], list[Term]]:
+    old, new = [], []
+    for term in terms:
+        seen = settled(term) if settled else FALSE
+        if seen is not FALSE:
+            old.append(replace(term, scope=term.scope + (seen,) * (seen is not TRUE)))
+        if seen is not TRUE:
+            new.append(replace(term, scope=term.scope + (~seen,) * (seen is not FALSE)))
+    return [_as_factor(t) for t in sufficient(old)[0]], [_as_factor(t) for t in sufficient(new)[0]]
+
+
+def _as_factor(term: Term) -> Term:
+    """So that it cannot be mistaken for the distribution that its site states."""
+    if not isinstance(term.source, Site):
+        return term
+    return replace(term, source=Factor(term.scope, term.value, term.source.span))

@@ -11,8 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 DEGREES = 5.0
-_MOST_COMPONENTS, _EM_STEPS, _MOST_BINS = 6, 10, 128
-_FEWEST_POINTS = 20  # effective ones, for a component
+_COUNTS = (1, 2, 3, 4, 6, 9, 13, 20, 30)  # of components
+_EM_STEPS, _MOST_BINS = 10, 128
+_HEAVY = 12  # the middle 99% of the points over their middle half: 3.8 for a normal, 64 for a Cauchy
+_FEWEST_POINTS = 10  # effective ones, for a component
+_INDEPENDENT = 0.5  # the particles of SMC are correlated
 
 
 @dataclass
@@ -97,31 +100,60 @@ def _component(
 
 
 @dataclass
+class Warp:
+    """Some coordinates have tails too heavy for the t. Their inverse hyperbolic sines do not."""
+
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @staticmethod
+    def of(free: np.ndarray) -> Warp:
+        lowest, low, centre, high, highest = np.quantile(free, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
+        columns = np.flatnonzero((highest - lowest > _HEAVY * (high - low)) & (high > low))
+        return Warp(columns, centre[columns], (high - low)[columns] / 2)
+
+    def tamed(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points in the coordinates of the fit, and the log Jacobian of that map."""
+        offsets, points = free[:, self.columns] - self.centre, free.copy()
+        points[:, self.columns] = np.arcsinh(offsets / self.scale)
+        return points, -np.log(np.hypot(offsets, self.scale)).sum(1)
+
+    def restored(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            points[:, self.columns] = self.centre + self.scale * np.sinh(points[:, self.columns])
+        return points
+
+
+@dataclass
 class Fit:
     components: list[Component]
     shares: np.ndarray
     bins: Bins
+    warp: Warp
 
-    @staticmethod
-    def wide(size: int, lowest: np.ndarray, highest: np.ndarray) -> Fit:
-        """Around the origin, for when there is no prior to start from."""
-        bins = Bins.around(np.clip(np.outer([-20, 20], np.ones(len(lowest))), lowest, highest), lowest, highest)
-        table = (np.arange(bins.most + 1) < bins.count[:, None]) / bins.count[:, None]
-        parts = [Component(np.zeros(size), scale * np.eye(size), table) for scale in (1.0, 10.0, 1000.0)]
-        return Fit(parts, np.array([0.5, 0.3, 0.2]), bins)
+    def each_log_density(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        each = [part.log_density(part.distances(points), cells) for part in self.components]
+        return np.array(each) + np.log(self.shares)[:, None]
 
     def log_density(self, free: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        cells = self.bins.cells(whole)
         with np.errstate(all="ignore"):
-            each = [part.log_density(part.distances(free), cells) for part in self.components]
-            logs = np.logaddexp.reduce(each + np.log(self.shares)[:, None], axis=0) - np.log(self.bins.width).sum()
+            points, log_jacobian = self.warp.tamed(free)
+            logs = _log_sum(self.each_log_density(points, self.bins.cells(whole)))
+            logs += log_jacobian - np.log(self.bins.width).sum()
         return np.where(np.isnan(logs), -np.inf, logs)
 
     def draw(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         counts = random.multinomial(count, self.shares)
         drawn = [part.draw(random, n, self.bins) for part, n in zip(self.components, counts, strict=True)]
         order = random.permutation(count)
-        return np.concatenate([free for free, _ in drawn])[order], np.concatenate([whole for _, whole in drawn])[order]
+        points, whole = (np.concatenate(arrays)[order] for arrays in zip(*drawn, strict=True))
+        return self.warp.restored(points), whole
+
+
+def _log_sum(logs: np.ndarray) -> np.ndarray:
+    largest = logs.max(0)
+    return largest + np.log(np.exp(logs - largest).sum(0))
 
 
 def _first_guess(points: np.ndarray, weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
@@ -140,40 +172,54 @@ def _first_guess(points: np.ndarray, weights: np.ndarray, count: int, random: np
     return members.astype(float)
 
 
-def _em(
-    free: np.ndarray, cells: np.ndarray, bins: Bins, weights: np.ndarray, members: np.ndarray, points: float
-) -> tuple[Fit, float] | None:
-    """The fit and its BIC score; None if a component is left with too few points."""
-    damping = np.ones_like(members)
-    for _ in range(_EM_STEPS if len(members) > 1 else 3):
-        shares = members @ weights
-        if len(members) > 1 and shares.min() * points < _FEWEST_POINTS:
-            return None
-        parts = [
-            _component(free, cells, bins, member * weights / share, damped, share * points)
-            for member, damped, share in zip(members, damping, shares, strict=True)
-        ]
-        distances = np.array([part.distances(free) for part in parts])
-        logs = np.array([part.log_density(d, cells) for part, d in zip(parts, distances, strict=True)])
-        logs += np.log(shares)[:, None]
-        total = np.logaddexp.reduce(logs, axis=0)
-        members, damping = np.exp(logs - total), (DEGREES + free.shape[1]) / (DEGREES + distances)
-    score = points * (weights @ total) - sum(part.parameters for part in parts) * math.log(points) / 2
-    # A small component would otherwise be starved of draws, and lost in a later round.
-    return Fit(parts, 0.8 * shares / shares.sum() + 0.2 / len(parts), bins), score
+class _Sample:
+    """Weighted points that are worth `worth` independent ones."""
+
+    def __init__(self, free: np.ndarray, whole: np.ndarray, weights: np.ndarray, bins: Bins, warp: Warp) -> None:
+        self.points, self.cells, self.bins, self.warp = warp.tamed(free)[0], bins.cells(whole), bins, warp
+        self.weights, self.worth = weights / weights.sum(), _effective(weights) * _INDEPENDENT
+
+    def em(self, members: np.ndarray, steps: int) -> tuple[Fit, float]:
+        """From each point's share in each component, the fit and its BIC score. Starved components are dropped."""
+        points, weights, damping = self.points, self.weights, np.ones_like(members)
+        for _ in range(steps):
+            shares = members @ weights
+            kept = np.flatnonzero(shares >= min(_FEWEST_POINTS / self.worth, shares.max()))
+            shares, parts = shares[kept], []
+            for k, share in zip(kept, shares, strict=True):
+                own = members[k] > 1e-4
+                each = (members[k] * weights / share)[own]
+                parts.append(
+                    _component(points[own], self.cells[own], self.bins, each, damping[k][own], share * self.worth)
+                )
+            distances = np.array([part.distances(points) for part in parts])
+            logs = np.array([part.log_density(d, self.cells) for part, d in zip(parts, distances, strict=True)])
+            logs += np.log(shares / shares.sum())[:, None]
+            total = _log_sum(logs)
+            members, damping = np.exp(logs - total), (DEGREES + points.shape[1]) / (DEGREES + distances)
+        score = self.worth * (weights @ total) - sum(part.parameters for part in parts) * math.log(self.worth) / 2
+        # A small component would otherwise be starved of draws, and lost in a later round.
+        return Fit(parts, 0.8 * shares / shares.sum() + 0.2 / len(parts), self.bins, self.warp), score
 
 
 def fit(free: np.ndarray, whole: np.ndarray, weights: np.ndarray, bins: Bins, random: np.random.Generator) -> Fit:
     """With as many components as BIC supports."""
-    weights, cells, points = weights / weights.sum(), bins.cells(whole), _effective(weights)
-    best, failures = None, 0
+    sample, best, failures = _Sample(free, whole, weights, bins, Warp.of(free)), None, 0
     with np.errstate(all="ignore"):
-        for count in range(1, _MOST_COMPONENTS + 1):
-            members = _first_guess(np.concatenate([free, whole], axis=1), weights, count, random)
-            found = _em(free, cells, bins, weights, members, points)
-            if found and (best is None or found[1] > best[1]):
-                best = found
+        for count in _COUNTS:
+            members = _first_guess(np.concatenate([sample.points, whole], axis=1), sample.weights, count, random)
+            found = sample.em(members, _EM_STEPS if count > 1 else 3)
+            if best is None or found[1] > best[1]:
+                best, failures = found, 0
             elif (failures := failures + 1) == 2:
                 break
     assert best is not None
     return best[0]
+
+
+def refit(start: Fit, free: np.ndarray, whole: np.ndarray, weights: np.ndarray) -> Fit:
+    """A few more steps of EM, on new points."""
+    sample = _Sample(free, whole, weights, start.bins, start.warp)
+    with np.errstate(all="ignore"):
+        logs = start.each_log_density(sample.points, sample.cells)
+        return sample.em(np.exp(logs - _log_sum(logs)), 3)[0]

@@ -36,8 +36,9 @@ class Genealogy:
         """Of the log evidence."""
         depth, later, total = max(self.families()[1], 1), np.zeros((0, 0)), 0.0
         for excess, parents in zip(reversed(self.excess), reversed(self.parents), strict=True):
-            # Row k of `later` holds each chain's term from its descendants k + 1 generations on.
-            later = np.array([np.bincount(parents, row, len(excess)) for row in later[:depth]]).reshape(-1, len(excess))
-            total += excess @ excess + 2 * excess @ later.sum(0)
-            later = np.vstack([excess, later])
+            # Row k of `later` holds each chain's term from its descendants k generations on.
+            counted = later[:depth].sum(0)
+            later = np.vstack([excess, *[np.bincount(parents, row, len(excess)) for row in later[:depth]]])
+            joined = later.sum(0)
+            total += joined @ joined - counted @ counted  # the pairs of terms whose lines first meet here
         return float(max(total, sum(excess @ excess for excess in self.excess)))

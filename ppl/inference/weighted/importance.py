@@ -11,10 +11,10 @@ from ppl.errors import Error
 from ppl.inference.program import Program
 from ppl.inference.progress import Progress
 from ppl.inference.settings import Settings
-from ppl.inference.weighted.adaptive import Adapter
+from ppl.inference.weighted.adaptive import Adapted, adapt
+from ppl.inference.weighted.aim import Aim
 from ppl.inference.weighted.coverage import find_gap
-from ppl.inference.weighted.margins import Aim
-from ppl.inference.weighted.outcome import COVER_HINT, all_vanished, check_weighted, result_of
+from ppl.inference.weighted.outcome import COVER_HINT, RARE_HINT, all_vanished, check_weighted, result_of
 from ppl.inference.weighted.proposals import Proposal, proposal_of
 from ppl.inference.weighted.rows import Rows
 from ppl.results.importance import ImportancePosterior
@@ -31,25 +31,20 @@ def importance(
     """`aim` names the quantity that matters most. Unless there is a proposal, one is adapted to it."""
     rows, aimed = Rows(program, settings.seed), None if aim is None else Aim(program, aim)
     if (isinstance(proposal, str) and proposal == "adaptive") or (proposal is None and aimed):
-        adapter = Adapter(rows)
-        chosen = adapter.adapted(aimed)
-        notes = [
-            f"It was adapted over {adapter.rounds} rounds of {adapter.count:,} draws, which the estimates leave out."
-        ]
+        adapted = adapt(rows, settings.seed, aimed)
     else:
-        chosen, notes = proposal_of(program, proposal), []
+        adapted = Adapted(proposal_of(program, proposal), 0, {})
+    chosen = adapted.proposal
     states, weights = _sample(chosen, rows, settings)
     if weights.vanished:
-        raise all_vanished(rows, states, f"all {len(weights):,} draws have a weight of zero")
-    warnings = _coverage(chosen, rows, states, weights, aimed) + _reliability(weights, "the weights", "Estimates")
+        raise all_vanished(rows, states, f"all {len(weights):,} draws have a weight of zero", RARE_HINT)
+    warnings = _coverage(chosen, rows, states, weights, aimed) + _reliability(adapted, rows, weights, None)
     if aimed:
-        with np.errstate(all="ignore"):
-            terms = LogWeights(weights.logs + np.log(np.abs(rows.run(aimed.value, states))))
-        if terms.vanished:
-            warnings.append(f"{aim} was zero in every draw, so its mean and standard error say nothing but that.")
-        else:
-            warnings += _reliability(terms, f"the weighted values of {aim}", f"The estimate of {aim}")
-    plan = [f"The proposal is {chosen.description}.", *notes]
+        with np.errstate(invalid="ignore"):
+            warnings += _reliability(adapted, rows, LogWeights(weights.logs + aimed.log_size(rows, states)), aimed)
+    plan = [f"The proposal is {chosen.description}."]
+    if adapted.rounds:
+        plan.append(f"It was adapted over {adapted.rounds} rounds, whose draws the estimates leave out.")
     evidence = (weights.log_mean, weights.log_mean_se)
     return result_of(ImportancePosterior, rows, settings, states, weights, evidence, plan, warnings)
 
@@ -80,17 +75,30 @@ def _coverage(proposal: Proposal, rows: Rows, states: np.ndarray, weights: LogWe
     return [f"The {message}. The estimates and the evidence leave those out. {COVER_HINT}"]
 
 
-def _reliability(weights: LogWeights, what: str, affected: str) -> list[str]:
-    advice = 'Try a wider proposal, proposal="adaptive" or method="smc".'
+def _unreached(adapted: Adapted, rows: Rows, weights: LogWeights, aim: Aim | None) -> float:
+    """The share of the target that lies where weights are larger than any that was drawn."""
+    if (scouts := adapted.scouts.get(aim)) is None:
+        return 0.0
+    logs = adapted.proposal.log_weights(rows, scouts) + (aim.log_size(rows, scouts) if aim else 0.0)
+    return float(np.mean(logs > weights.largest + 0.1))
+
+
+def _reliability(adapted: Adapted, rows: Rows, weights: LogWeights, aim: Aim | None) -> list[str]:
+    """For an aim, `weights` are the weights times its size."""
+    if aim and weights.vanished:
+        return [f"{aim.name} was zero in every draw, so its mean and standard error say nothing but that."]
+    what = f"the weighted values of {aim.name}" if aim else "the weights"
+    doubt = f"{f'The estimate of {aim.name}' if aim else 'Estimates'} may be off by more than the standard errors say."
+    advice = "Try more draws, or" if adapted.rounds else 'Try more draws, a wider proposal, proposal="adaptive" or'
+    advice += f' method="smc"{", whose evidence with a `require` is the probability of that event" if aim else ""}.'
     # A tail of any shape is harmless while its largest member is about as large as the rest.
     if weights.pareto_k > 0.5 and weights.normalised.max() * weights.ess > 5:
-        return [
-            f"Pareto k is {weights.pareto_k:.2f} for {what}, above 0.5, so their variance may be infinite (ESS "
-            f"{weights.ess:,.0f}). {affected} may be off by more than the standard errors say. {advice}"
-        ]
+        cause = f"Pareto k is {weights.pareto_k:.2f} for {what}, above 0.5, so their variance may be infinite"
+        return [f"{cause} (ESS {weights.ess:,.0f}). {doubt} {advice}"]
     if weights.ess < _FEWEST_EFFECTIVE:
-        return [
-            f"The effective sample size (ESS) of {what} is only {weights.ess:.0f} in {len(weights):,} draws. "
-            f"{affected} may be off by more than the standard errors say. {advice} More draws may do too."
-        ]
+        cause = f"The effective sample size (ESS) of {what} is only {weights.ess:.0f} in {len(weights):,} draws"
+        return [f"{cause}. {doubt} {advice}"]
+    if (missed := _unreached(adapted, rows, weights, aim)) > max(2 * weights.log_mean_se, _MOST_MISSED):
+        cause = f"A run of SMC found about {missed:.0%} of the mass of {what} where the proposal hardly draws"
+        return [f"{cause}. {doubt} {advice}"]
     return []

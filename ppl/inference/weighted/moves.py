@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ppl.codegen.native import aligned_zeros
-from ppl.inference.auto import steps_for
+from ppl.inference.candidates import Candidates
 from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem
 from ppl.inference.steps import Chain, Step, Transition
@@ -20,7 +20,9 @@ _WARMUP, _SLICE = 120, 256
 
 def step_for(problem: Problem, moves: str) -> Step:
     if moves == "auto":
-        return problem.cycle(steps_for(problem, problem.names) if problem.names else [])
+        # Gradients give no warning of a wall, and closed-form conditionals need no tuning.
+        plans = Candidates(problem, problem.names, Tuning(), noncentre=False)
+        return problem.cycle((plans.nuts() if plans.inexact and not plans.walled else plans.gibbs()).steps)
     if moves == "gibbs" or not problem.continuous:
         return problem.cycle(problem.gibbs(problem.names, "metropolis" if moves == "mh" else "gibbs"))
     space = problem.space(problem.continuous)

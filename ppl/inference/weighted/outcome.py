@@ -22,7 +22,12 @@ from ppl.runtime.resampling import ancestors_of
 
 Result = TypeVar("Result", bound=WeightedPosterior)
 COVER_HINT = 'Widen it, or mix it with the prior: proposal=[yours, "prior"].'
+RARE_HINT = 'If they are only rare, use method="smc", or method="is" with proposal="adaptive".'
 _EXAMINED = 20
+
+
+class Vanished(Error):
+    """No draw has any weight."""
 
 
 def check_weighted(rows: Rows, states: np.ndarray, logs: np.ndarray) -> None:
@@ -33,9 +38,9 @@ def check_weighted(rows: Rows, states: np.ndarray, logs: np.ndarray) -> None:
         raise _blame(rows, states[logs == np.inf], "a draw has an infinite weight", "Is the model's integral finite?")
 
 
-def all_vanished(rows: Rows, states: np.ndarray, lead: str) -> Error:
-    hint = 'Are the data possible under the model? For a rare `require`, try method="is" with proposal="adaptive".'
-    return _blame(rows, states, lead, hint)
+def all_vanished(rows: Rows, states: np.ndarray, lead: str, hint: str = "") -> Error:
+    found = _blame(rows, states, lead, f"Check that the data and the conditions are possible. {hint}".strip())
+    return Vanished(found.message, found.span, found.hint)
 
 
 def _blame(rows: Rows, states: np.ndarray, lead: str, hint: str) -> Error:

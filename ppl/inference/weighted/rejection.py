@@ -13,7 +13,7 @@ from ppl.inference.progress import Progress
 from ppl.inference.settings import Settings, between, whole
 from ppl.inference.weighted.bound import find_log_bound
 from ppl.inference.weighted.coverage import find_gap
-from ppl.inference.weighted.outcome import COVER_HINT, all_vanished, check_weighted, result_of
+from ppl.inference.weighted.outcome import COVER_HINT, RARE_HINT, all_vanished, check_weighted, result_of
 from ppl.inference.weighted.proposals import Proposal, proposal_of
 from ppl.inference.weighted.rows import Rows
 from ppl.results.rejection import RejectionPosterior
@@ -49,7 +49,7 @@ class _Sampler:
             (states, logs), tries = self.propose(), tries + self.batch
             if (logs > -np.inf).any():
                 return states, logs
-        raise all_vanished(self.rows, states, f"none of {tries:,} proposals could be accepted")
+        raise all_vanished(self.rows, states, f"none of {tries:,} proposals could be accepted", RARE_HINT)
 
     def sample(self, log_bound: float, progress: Progress) -> np.ndarray:
         kept = self.rows.new(self.wanted)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ppl.inference.weighted.moves import MOVES
 from ppl.inference.weighted.outcome import result_of
 from ppl.inference.weighted.rows import Rows
 from ppl.inference.weighted.target import require_proper
-from ppl.inference.weighted.tempering import Population, Run, Shape, from_prior, temper
+from ppl.inference.weighted.tempering import Population, Run, Sampler, Shape
 from ppl.inference.workers import spread
 from ppl.results.tempered import TemperedPosterior
 from ppl.results.weights import LogWeights
@@ -52,7 +53,7 @@ def tempered(
     runs = settings.chains or min(max(options["particles"] // (_FEWEST_CHAINS * options["chain_length"]), 1), _RUNS)
     shape = shape_of(options, runs)
     bridge = program.cached(("bridge", moves), lambda: Bridge(program, moves))
-    found = run_all(bridge, settings, shape, runs, lambda _, rows: from_prior(bridge, rows, shape))
+    found = run_all(bridge, settings, shape, runs)
     return pooled(bridge, settings, found, options)
 
 
@@ -67,18 +68,24 @@ def shape_of(options: dict[str, Any], runs: int) -> Shape:
 
 
 def run_all(
-    bridge: Bridge, settings: Settings, shape: Shape, runs: int, start: Callable[[int, Rows], Population]
+    bridge: Bridge, settings: Settings, shape: Shape, runs: int, starts: Sequence[Population] | None = None
 ) -> list[Run]:
-    seeds, powers = settings.seed.spawn(runs), np.zeros(runs)
+    seeds, powers, ended = settings.seed.spawn(runs), np.zeros(runs), threading.Event()
     with Progress(settings.method, runs, settings.progress) as progress:
 
         def work(number: int) -> Run:
             def show(power: float) -> None:
+                if ended.is_set():
+                    raise KeyboardInterrupt
                 powers[number] = power**0.25  # powers tend to rise geometrically
                 progress.show(powers.sum())
 
-            rows = Rows(bridge.program, seeds[number])
-            return temper(bridge, rows, start(number, rows), shape, show)
+            start = starts[number] if starts else None
+            try:
+                return Sampler(bridge, Rows(bridge.program, seeds[number]), shape, show).run(start)
+            except KeyboardInterrupt:
+                ended.set()  # only one thread hears Ctrl-C
+                raise
 
         return spread(settings, runs, work)
 
@@ -109,12 +116,9 @@ def _advice(runs: Sequence[Run], error: float, disagree: bool) -> list[str]:
         )
     if (stickiness := max(run.stickiness for run in runs)) > 0.7:
         found.append(f"The moves mix slowly: the ends of a chain have a correlation of {stickiness:.2f}. {more}")
-    if (
-        (survivors := sum(run.survivors for run in runs))
-        < _FEWEST_SURVIVORS
-        <= sum(len(run.states) for run in runs) / 2
-    ):
-        found.append(f"Only {survivors} of the starting particles met the model's conditions. Try more particles.")
+    survivors = sum(run.survivors for run in runs)
+    if survivors < min(_FEWEST_SURVIVORS, sum(len(run.states) for run in runs) / 10):
+        found.append(f"At one step, only {survivors} particles met the model's conditions. Try more particles.")
     divergences, total = sum(run.divergences for run in runs), sum(len(run.states) for run in runs)
     if divergences > total / 100:
         found.append(
@@ -131,7 +135,9 @@ def pooled(
     firsts = np.cumsum([0, *[run.families.max() + 1 for run in runs]])
     families = np.concatenate([run.families + first for run, first in zip(runs, firsts, strict=False)])
     weights = LogWeights(np.repeat([run.log_evidence for run in runs], len(runs[0].states)), families)
-    plan = [f"{', '.join(names)}: {how}" for names, how in bridge.step.describe()]
+    plan = [f"{', '.join(names)}: {how}" for names, how in bridge.tempering.step.describe()]
+    if levels := max(int((run.powers == 0).sum()) for run in runs):
+        plan.append(f"Few draws from the prior meet the conditions, so {levels} steps of splitting came first.")
     rows, states = Rows(bridge.model, settings.seed), np.concatenate([run.states for run in runs])
     warnings = _advice(runs, error, disagree)
     post = result_of(TemperedPosterior, rows, settings, states, weights, (log_evidence, error), plan, warnings)

@@ -11,9 +11,11 @@ import numpy as np
 from ppl.codegen.native import Kernel
 from ppl.compiler.forward import draw_site, in_model_order
 from ppl.compiler.terms import Term, density, or_impossible
-from ppl.distributions.continuous import StudentT
+from ppl.distributions.continuous import Cauchy, StudentT
+from ppl.distributions.derived import Ordered, Truncated
 from ppl.errors import Error
 from ppl.graph.code import Code, Scope, possible
+from ppl.graph.distribution import Distribution
 from ppl.graph.evaluate import Instances
 from ppl.graph.expr import Array, Expr, substitute
 from ppl.graph.model import Site
@@ -67,10 +69,19 @@ def _stand_in(program: Program, site: Site) -> Site:
     return replace(site, dist=StudentT(4.0, location, scale))
 
 
+def _widened(site: Site) -> Site:
+    support = site.dist.support()
+    dist: Distribution = Cauchy(0.0, 10.0)
+    if support.lower.high > -np.inf or support.upper.low < np.inf:
+        dist = Truncated(dist, Tensor.scalar(support.lower), Tensor.scalar(support.upper))
+    return replace(site, dist=Ordered(dist).filling(site.value.shape)[0] if support.form == "ordered" else dist)
+
+
 class Prior:
     """The latents that `covered` leaves out, each drawn from its own distribution given its parents."""
 
-    def __init__(self, program: Program, covered: Covered | None = None) -> None:
+    def __init__(self, program: Program, covered: Covered | None = None, wide: bool = False) -> None:
+        """With `wide`, a proper distribution stands in for each improper one."""
         self.program, self.covered = program, covered or {}
         self.guards: dict[Site, Scope] = {}  # for each site that is drawn, which of its instances are
         self.stand_ins: dict[Site, Site] = {}
@@ -80,7 +91,9 @@ class Prior:
                 self.guards[site] = guard
                 if _in_observed_row(program, site):
                     self.stand_ins[site] = _stand_in(program, site)
-        self.improper = [site for site in improper_sites(program) if site in self.guards]
+                elif wide and not site.dist.proper:
+                    self.stand_ins[site] = _widened(site)
+        self.improper = [site for site in self.guards if not site.dist.proper and site not in self.stand_ins]
 
     def _guard(self, site: Site) -> Scope | None:
         if site.name not in self.covered:

@@ -1,7 +1,8 @@
 """One run of the SMC sampler: reweight, resample, move, until the likelihood counts in full.
 
 Each step raises the likelihood's power by as much as leaves a set share of the particles effective (Jasra et al.,
-2011). The product of the steps' mean weights estimates the evidence (Del Moral, Doucet and Jasra, 2006).
+2011). The product of the steps' mean weights estimates the evidence (Del Moral, Doucet and Jasra, 2006). Rare
+conditions are met first, by adaptive multilevel splitting (Cérou and Guyader, 2007), in steps of the same kind.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppl.errors import Error
-from ppl.inference.weighted.bridge import Bridge
+from ppl.inference.weighted.bridge import Bridge, Path
 from ppl.inference.weighted.genealogy import Genealogy
 from ppl.inference.weighted.moves import Mover
 from ppl.inference.weighted.outcome import all_vanished, check_weighted
@@ -22,8 +23,9 @@ from ppl.inference.weighted.rows import Rows
 from ppl.results.weights import LogWeights, power_for_ess
 from ppl.runtime.resampling import ancestors_of
 
-_MOST_STEPS, _MOST_BATCHES, _LONGEST_STRIDE = 2000, 500, 16
-_STICKY, _LOOSE = 0.3, 0.1  # correlations of the log likelihood along a chain
+_MOST_STEPS, _MOST_LEVELS, _MOST_STALLS, _LONGEST_STRIDE = 2000, 500, 8, 16
+_MOST_BATCHES, _BATCHES_BEFORE_SPLITTING = 500, 25
+_STICKY, _LOOSE = 0.3, 0.1  # correlations along a chain
 
 
 @dataclass(frozen=True)
@@ -50,23 +52,10 @@ class Run:
     families: np.ndarray
     log_evidence: float
     variance: float
-    powers: np.ndarray
-    survivors: int  # of the starting particles
+    powers: np.ndarray  # 0 for each step towards the conditions
+    survivors: int  # the fewest particles that any step left with a weight
     divergences: int  # in the last step
     stickiness: float  # the largest correlation between the ends of a chain that a longer stride could not lower
-
-
-def from_prior(bridge: Bridge, rows: Rows, shape: Shape) -> Population:
-    """Draws more while too few meet the model's conditions."""
-    count, found, drawn = shape.chains * shape.length, [], 0
-    while sum(map(len, found)) < count / 2 and drawn < _MOST_BATCHES * count:
-        states = FromPrior(bridge.prior).draw(rows, count).states
-        found.append(states[rows.run(bridge.log_likelihood, states) > -np.inf])
-        drawn += count
-    possible = np.concatenate(found)
-    if not len(possible):
-        raise all_vanished(rows, states, f"all {drawn:,} draws from the prior have a weight of zero")
-    return Population(possible, np.arange(len(possible)), drawn)
 
 
 def _correlation(values: np.ndarray, lag: int) -> float:
@@ -77,42 +66,100 @@ def _correlation(values: np.ndarray, lag: int) -> float:
     return float(ranks[:, 0] @ ranks[:, 1] / spread - 1 / math.sqrt(len(ranks))) if spread else 0.0
 
 
-def temper(bridge: Bridge, rows: Rows, start: Population, shape: Shape, show: Callable[[float], None]) -> Run:
-    states, groups, drawn = start.states, start.groups, start.drawn
-    genealogy, powers, log_evidence, stride, stickiness = Genealogy(), [0.0], 0.0, 1, 0.0
-    logs = rows.run(bridge.log_likelihood, states)
-    survivors = int((logs > -np.inf).sum())
-    while powers[-1] < 1:
-        check_weighted(rows, states, logs)
-        possible = logs > -np.inf
-        if not possible.any():
-            raise all_vanished(rows, states, f"all {len(logs):,} particles have a weight of zero")
-        if len(powers) > _MOST_STEPS:
-            hint = "Check that the model's integral is finite, and that its priors are not far from the data."
-            raise Error(f"after {_MOST_STEPS:,} steps the likelihood's power is still {powers[-1]:.3g}", hint=hint)
-        left = 1 - powers[-1]
-        rise = power_for_ess(logs[possible], shape.ess_share * possible.sum(), left)
-        powers.append(1.0 if rise == left else powers[-1] + rise)
-        weights = LogWeights(rise * logs)
-        log_evidence += weights.log_mean + math.log(len(logs) / drawn)
-        ancestors = ancestors_of(rows.stream, weights.scaled, shape.chains)
-        genealogy.record(np.bincount(groups, weights.normalised - 1 / drawn), groups[ancestors])
+def _next_level(gaps: np.ndarray, share: float) -> float | None:
+    """Just under one particle's shortfall, which keeps the estimate unbiased. None if all are tied."""
+    values, counts = np.unique(gaps, return_counts=True)
+    below = (np.cumsum(counts) - counts)[1:] / len(gaps)
+    if not len(below):
+        return None
+    return float(np.nextafter(values[1 + np.abs(np.log(below / share)).argmin()], 0))
 
-        states[:, -1] = powers[-1]
-        mover = Mover(bridge.step, rows, states, weights.normalised)
-        states, divergences = mover.chains(states[ancestors], shape.length, stride)
-        groups, drawn = np.repeat(np.arange(shape.chains), shape.length), len(states)
-        logs = rows.run(bridge.log_likelihood, states)
-        by_chain = logs.reshape(shape.chains, shape.length)
-        if (correlation := _correlation(by_chain, shape.length - 1)) > _STICKY:
-            stickiness = max(stickiness, correlation) if stride == _LONGEST_STRIDE else stickiness
-            stride = min(2 * stride, _LONGEST_STRIDE)
-        elif _correlation(by_chain, shape.length // 2) < _LOOSE:
-            stride = max(stride // 2, 1)
-        show(powers[-1])
-    check_weighted(rows, states, logs)
-    variance = genealogy.variance() + (start.drawn - len(start.states)) / start.drawn**2
-    families = np.repeat(genealogy.families()[0], shape.length)
-    return Run(
-        states[:, :-1], families, log_evidence, variance, np.array(powers[1:]), survivors, divergences, stickiness
-    )
+
+class Sampler:
+    def __init__(self, bridge: Bridge, rows: Rows, shape: Shape, show: Callable[[float], None]) -> None:
+        """`show` hears the power after each step."""
+        self.bridge, self.rows, self.shape, self.show = bridge, rows, shape, show
+        self.genealogy, self.powers = Genealogy(), [0.0]
+        self.log_evidence = self.variance = self.stickiness = 0.0
+        self.stride, self.divergences, self.survivors = 1, 0, shape.chains * shape.length
+
+    def from_prior(self) -> Population:
+        """Draws more while too few meet the model's conditions, unless splitting would be quicker."""
+        bridge, count, found = self.bridge, self.shape.chains * self.shape.length, []
+        for batch in range(1, _MOST_BATCHES + 1):
+            states = FromPrior(bridge.prior).draw(self.rows, count).states
+            found.append(states[self.rows.run(bridge.tempering.score, states) > -np.inf])
+            if sum(map(len, found)) >= count / 2:
+                break
+            if batch == _BATCHES_BEFORE_SPLITTING and bridge.hurdles and (split := self._split(states)):
+                return split
+            self.show(0.0)
+        possible = np.concatenate(found)
+        if not len(possible):
+            lead = f"all {batch * count:,} draws from the prior have a weight of zero"
+            raise all_vanished(self.rows, states, lead)
+        return Population(possible, np.arange(len(possible)), batch * count)
+
+    def _split(self, states: np.ndarray) -> Population | None:
+        """Particles of which a fair share meet the conditions. None if these are such already, or give no lead."""
+        path, share, stalls = self.bridge.narrowing, self.shape.ess_share**2, 0
+        now, gaps = Population(states, np.arange(len(states)), len(states)), self.rows.run(path.score, states)
+        if np.mean(gaps == 0) >= share or gaps.min() == gaps.max():
+            return None
+        while np.mean(gaps == 0) < share:
+            level = _next_level(gaps, share)
+            stalls = stalls + 1 if level is None else 0
+            if stalls > _MOST_STALLS or len(self.powers) > _MOST_LEVELS:
+                lead = f"after {len(self.powers) - 1} steps towards the conditions, particles have a weight of zero"
+                raise all_vanished(self.rows, now.states, lead)
+            level = gaps.max() if level is None else level
+            now, gaps = self._advance(now, np.where(gaps <= level, 0.0, -np.inf), path, level)
+            self.powers.append(0.0)
+            self.show(0.0)
+        return now
+
+    def _advance(self, now: Population, logs: np.ndarray, path: Path, to: float) -> tuple[Population, np.ndarray]:
+        """Weight by `logs`, resample, and move under the target that `to` picks. Returns the scores too."""
+        shape, weights, states = self.shape, LogWeights(logs), now.states
+        self.log_evidence += weights.log_mean + math.log(len(logs) / now.drawn)
+        self.variance += (now.drawn - len(logs)) / now.drawn**2
+        self.survivors = min(self.survivors, int((logs > -np.inf).sum()))
+        ancestors = ancestors_of(self.rows.stream, weights.scaled, shape.chains)
+        self.genealogy.record(np.bincount(now.groups, weights.normalised - 1 / now.drawn), now.groups[ancestors])
+        states[:, path.column] = to
+        mover = Mover(path.step, self.rows, states, weights.normalised)
+        states, self.divergences = mover.chains(states[ancestors], shape.length, self.stride)
+        scores = self.rows.run(path.score, states)
+        self._tune_stride(scores.reshape(shape.chains, shape.length))
+        return Population(states, np.repeat(np.arange(shape.chains), shape.length), len(states)), scores
+
+    def _tune_stride(self, scores: np.ndarray) -> None:
+        length = self.shape.length
+        if (correlation := _correlation(scores, length - 1)) > _STICKY:
+            if self.stride == _LONGEST_STRIDE:
+                self.stickiness = max(self.stickiness, correlation)
+            self.stride = min(2 * self.stride, _LONGEST_STRIDE)
+        elif _correlation(scores, length // 2) < _LOOSE:
+            self.stride = max(self.stride // 2, 1)
+
+    def run(self, start: Population | None = None) -> Run:
+        now, path, rows, powers = start or self.from_prior(), self.bridge.tempering, self.rows, self.powers
+        logs = rows.run(path.score, now.states)
+        while powers[-1] < 1:
+            check_weighted(rows, now.states, logs)
+            possible = logs > -np.inf
+            if not possible.any():
+                raise all_vanished(rows, now.states, f"all {len(logs):,} particles have a weight of zero")
+            if len(powers) > _MOST_STEPS:
+                hint = "Check that the model's integral is finite, and that its priors are not far from the data."
+                raise Error(f"after {_MOST_STEPS:,} steps the likelihood's power is still {powers[-1]:.3g}", hint=hint)
+            left = 1 - powers[-1]
+            rise = power_for_ess(logs[possible], self.shape.ess_share * possible.sum(), left)
+            powers.append(1.0 if rise == left else powers[-1] + rise)
+            now, logs = self._advance(now, rise * logs, path, powers[-1])
+            self.show(powers[-1])
+        check_weighted(rows, now.states, logs)
+        families = np.repeat(self.genealogy.families()[0], self.shape.length)
+        evidence = (self.log_evidence, self.variance + self.genealogy.variance())
+        health = (self.survivors, self.divergences, self.stickiness)
+        return Run(self.bridge.narrowed(now.states), families, *evidence, np.array(powers[1:]), *health)

@@ -173,11 +173,8 @@ def update(
     bridge, weights = Bridge(new, options["moves"], growth.seen), post._weights
     assert weights.families is not None
     each, families = np.split(bridge.widened(states), runs), np.split(weights.families, runs)
-
-    def start(number: int, _: Rows) -> Population:
-        return Population(each[number], np.unique(families[number], return_inverse=True)[1], len(each[number]))
-
-    found = run_all(bridge, settings, shape_of(options, runs), runs, start)
+    starts = [Population(s, np.unique(f, return_inverse=True)[1], len(s)) for s, f in zip(each, families, strict=True)]
+    found = run_all(bridge, settings, shape_of(options, runs), runs, starts)
     for run, earlier in zip(found, weights.logs[:: len(each[0])], strict=True):
         run.log_evidence += earlier
     return pooled(bridge, settings, found, options, post.log_evidence_se**2)

@@ -46,7 +46,7 @@ def test_refusals():
     flat = ppl.infer(ppl.parse("x ~ Flat()\nfactor -x**2"), method="is", proposal=ppl.parse("x ~ Cauchy(0, 1)"), seed=1)
     for arguments, message in (
         (({"a": good, "b": flat},), "in model 'b', x has an improper prior"),
-        (([good, ppl.infer(NEAR, method="gibbs", draws=50, seed=1)],), "gives no evidence"),
+        (([good, ppl.infer(NEAR, method="gibbs", seed=1)],), "gives no evidence"),
         ((good,), "a mapping from names"),
         (([good, 3],), "entry 1"),
         (([good, good], [1]), "for each model"),

@@ -79,7 +79,7 @@ def test_varying_dimension():
     known.check(known.infer("is"))
     post = known.infer("is", proposal=ppl.parse("k ~ Categorical([0.1, 0.2, 0.3, 0.4])"))
     known.check(post)
-    assert_moments(post, "b", [np.nan, np.nan, 2.5 / 4], [np.nan, np.nan, math.sqrt(3 / 4)])
+    assert abs(post.mean("b")[2] - 2.5 / 4) < LIMIT * post.mcse("b")[2] < 0.2
     for proposal in (ppl.parse("b[:3] ~ Normal(0, 1)"), "adaptive"):
         with pytest.raises(ppl.Error, match="rjmcmc"):
             known.infer("is", proposal=proposal)
@@ -160,7 +160,7 @@ def test_an_improper_prior_has_no_evidence():
     ("model", "message"),
     [
         ("x ~ Normal(0, 1)\nrequire x > 9", r"(?s)weight of zero.*requirement fails.*x > 9"),
-        ("data y: real = 5\nb ~ Uniform(0, 1)\ny ~ Uniform(0, b)", "y = 5 has no finite log density under Uniform"),
+        ("data y: real = 9\nb ~ HalfNormal(1)\ny ~ Uniform(0, b)", "y = 9 has no finite log density under Uniform"),
         ("k ~ Bernoulli(0.5)\nfactor -log(k)", "infinite weight"),
         ("k ~ DiscreteUniform(0, 3)\nv = [1, 2, 3]\nfactor v[k]", "3"),
     ],

@@ -139,7 +139,8 @@ def test_varying_dimension_is_refused():
     ("text", "options", "message"),
     [
         ("x ~ HalfFlat()\nfactor -x", {}, r"(?s)x has an improper prior.*constant.*evidence.*HalfFlat"),
-        ("x ~ Normal(0, 1)\nrequire x > 9", {"particles": 100}, r"(?s)weight of zero.*x > 9"),
+        ("x ~ Uniform(0, 1)\nrequire x * (1 - x) > 0.3", {"particles": 400}, r"(?s)weight of zero.*x\) > 0.3"),
+        ("x ~ Normal(0, 1)\nrequire x == 0.5", {"particles": 400}, r"(?s)weight of zero.*x == 0.5"),
         ("x ~ Normal(0, 1)", {"particles": 10}, "too few"),
         ("x ~ Normal(0, 1)", {"particle": 10}, "Did you mean 'particles'"),
         ("x ~ Normal(0, 1)", {"moves": "gibs"}, "Did you mean 'gibbs'"),

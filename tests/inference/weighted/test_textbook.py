@@ -129,7 +129,7 @@ def test_4_5_symmetry_lowers_the_variance_of_a_cauchy_tail():
 
 
 def test_4_6_a_normal_tail_from_a_shifted_proposal():
-    with pytest.warns(ppl.InferenceWarning, match="Pareto k"):  # it serves the tail, but not the bulk
+    with pytest.warns(ppl.InferenceWarning, match="ESS"):  # it serves the tail, but not the bulk
         post = run("is", "x ~ Normal(0, 1)\nf = x > 4", "x ~ Normal(6, 1)")
     assert_plain(post, "f", stats.norm.sf(4))
     assert post.plain_mcse("f") < 0.02 * stats.norm.sf(4)
