@@ -15,7 +15,7 @@ import numpy as np
 
 from ppl.compiler.minibatch import subsampled
 from ppl.compiler.terms import dependencies
-from ppl.errors import Error, warn
+from ppl.errors import Error
 from ppl.inference.driver import sample
 from ppl.inference.options import flag, tabulated
 from ppl.inference.plan import Problem, fixed_dimension, problem_of
@@ -48,7 +48,7 @@ from ppl.runtime.jit import KERNEL, floats, helper, integers, routine, stream
 from ppl.runtime.random import draw_uniform
 from ppl.runtime.vectors import Pointer, advance, assign, inner
 
-TEMPERATURE, _STEP, _SCHEDULE, _LAST_STEP, _ANCHORED, _NOISE = range(SHARED_NUMBERS, SHARED_NUMBERS + 6)
+_STEP, _SCHEDULE, _LAST_STEP, _ANCHORED, _NOISE = range(SHARED_NUMBERS, SHARED_NUMBERS + 5)
 _REFUSED, _MOST_REFUSED, _UNSTABLE, _FAILED_AT, _NUMBER_COUNT = range(_NOISE + 1, _NOISE + 6)
 _MOVE, _NEXT, _NEXT_GRADIENT, _SCRATCH, _ANCHOR, _ANCHOR_GRADIENT, _VECTOR_COUNT = range(
     SHARED_VECTORS, SHARED_VECTORS + 7
@@ -100,7 +100,7 @@ def _transition(outer: Pointer, statistics: Pointer, unused: Pointer, n: int) ->
     numbers[_LAST_STEP] = step
     draw_standard(c, move)
     for i in range(c[SIZE]):
-        move[i] = step * gradient[i] + math.sqrt(2 * step * numbers[TEMPERATURE]) * move[i]
+        move[i] = step * gradient[i] + math.sqrt(2 * step) * move[i]
         ahead[i] = position[i] + move[i]
     value = _estimate(c, plates, ahead, slope)
     moved = value > -math.inf
@@ -167,7 +167,7 @@ class LangevinWalker(Walker):
         self.factors = np.ones(1) if isinstance(step.schedule, str) else step.schedule
         self.numbers[_SCHEDULE] = _SCHEDULES.index(step.schedule) if isinstance(step.schedule, str) else 0
         self.context = context_of(_transition, [self.shared, self.factors, len(self.factors), self.plates])
-        self.numbers[[TEMPERATURE, _MOST_REFUSED, _NOISE]] = 1, _MOST_AT_A_WALL * step.has_walls, math.nan
+        self.numbers[[_MOST_REFUSED, _NOISE]] = _MOST_AT_A_WALL * step.has_walls, math.nan
         counts = [int(share * chain.warmup) for share in _ANCHORINGS]
         self._pauses = {count - chain.warmup for count in counts if count >= 5} if step.plates else set()
         self._draw_rows()
@@ -268,8 +268,7 @@ def _run(program: Program, settings: Settings, step_size: Any, schedule: Any, **
     )
     if noisy := [note for note in post.plan if note.startswith("Noise")]:
         message += f" {noisy[0]}"
-    post.warnings.append(message)
-    warn(message)
+    post._warn(message)
     return post
 
 

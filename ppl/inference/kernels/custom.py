@@ -91,7 +91,7 @@ class _Calling(Transition):
         try:
             if self.failure is None:
                 recorded = self._update(n)
-                (ctypes.c_double * len(recorded)).from_address(statistics or 0)[:] = recorded
+                (ctypes.c_double * len(recorded)).from_address(statistics or 0)[:] = [*recorded]
         except BaseException as error:  # it cannot pass through native code, so it waits for `raise_failure`
             self.failure = error
         return 0.0

@@ -11,15 +11,17 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ppl.codegen.native import Kernel
 from ppl.compiler.forward import draw_forward
-from ppl.compiler.terms import Term, add_terms, or_impossible, prelude, terms_of, terms_on
+from ppl.compiler.terms import Term, add_terms, dependencies, or_impossible, prelude, terms_of, terms_on
 from ppl.errors import Error
 from ppl.frontend.model import Model
-from ppl.graph.code import Block, Code, argument, map_block
-from ppl.graph.expr import TRUE, Array, Expr, rewriter
+from ppl.graph.code import Block, Code, argument, flat_index, map_block
+from ppl.graph.expr import TRUE, Array, Expr, Kind, rewriter
 from ppl.graph.model import Graph
-from ppl.graph.scalar import INF, exp, log, minimum, select
+from ppl.graph.scalar import INF, exp, log, maximum, minimum, select
 from ppl.inference.kernels.base import refuse_deciders
 from ppl.inference.kernels.proposals import RandomWalk, bind_proposal, slots_in
 from ppl.inference.plan import Problem
@@ -72,7 +74,10 @@ class Hastings(Step):
         return _sum_of(code, self.proposal, terms_of(self.proposal.statements))
 
     def _log_both(self, code: Code) -> Expr:
-        blanket = terms_on(self.target, [self.target.latents[name].array for name in self.drawn], self.problem.terms)
+        program, arrays = self.problem.program, [self.target.latents[name].array for name in self.drawn]
+        counts = [array for array in arrays if array.kind is not Kind.REAL]  # a proposal's may have another total
+        equalities = [t for t in program.whole_terms[len(program.terms) :] if not t.reads.isdisjoint(counts)]
+        blanket = terms_on(self.target, arrays, self.problem.terms + equalities)
         return code.let(_sum_of(code, self.target, blanket) + self.log_proposal(code))
 
     def move(self, code: Code) -> tuple[Expr, Expr]:
@@ -99,6 +104,38 @@ class Hastings(Step):
         with code.when(fits & ~accepted):
             self.exchange(code)
         code.set(argument("a", (1,))[0], acceptance)
+        return self.problem.program.kernel(self._in_scratch(code.block))
+
+    def weighing(self, count: int, limits: Mapping[str, tuple[float, float]], strides: np.ndarray) -> Kernel:
+        """For each of `count` proposals in the rows of `a`, a row of `b`: the probability of proposing and accepting
+        it, and the new state's inner product with `strides`. An element that is not drawn must be at its lower limit.
+        """
+        code, table = Code(), Array.of("strides", strides)
+        rows, found = argument("a", (count, self.proposal.state_size)), argument("b", (count, 2))
+        with code.loop(count) as row:
+            undrawn, place = code.let(0.0), code.let(0.0)
+            for latent in self.proposal.latents.values():
+                low = limits.get(latent.name, latent.array.bounds)[0]
+                with code.elements(latent.array.shape) as index:
+                    value = rows[row, latent.offset + flat_index(index, latent.array.shape)]
+                    code.set(latent.array[index], maximum(value, low))
+                with code.loop(len(latent.slots)) as k:
+                    code.add(undrawn, rows[row, Array.of("slots", latent.offset + latent.slots)[k]] - low)
+            code.extend(prelude(self.proposal, dependencies(self.proposal)))
+            for site in self.proposal.sites:
+                with code.inside(site.scope + site.value.loops):
+                    code.add(undrawn, limits.get(site.name, site.array.bounds)[0] - site.value.body)
+            chance = code.let(select(undrawn.eq(0), exp(self.log_proposal(code)), 0.0))
+            code.set(found[row, 0], 0.0)
+            with code.when(chance > 0):
+                fits, acceptance = self.move(code)
+                for array, offset in self.target.offsets.items():
+                    with code.elements(array.shape) as index:
+                        code.add(place, array[index] * table[offset + flat_index(index, array.shape)])
+                code.set(found[row, 0], chance * acceptance)
+                code.set(found[row, 1], place)
+                with code.when(fits):
+                    self.exchange(code)
         return self.problem.program.kernel(self._in_scratch(code.block))
 
     def start(self, chain: Chain) -> Transition:

@@ -112,8 +112,8 @@ def _check(program: Program, graph: Graph) -> None:
             _check_fit(own, target[name])
         elif not any(own.array in through(t.reads, stored) for t in terms if t.source not in own.sites):
             why = "is held by given=" if name in program.options.given else "is not a latent of the model"
-            hint = did_you_mean(name, target, f"The latents are: {', '.join(target) or 'none'}.")
-            raise Error(f"the proposal draws {name}, which {why}", own.sites[0].span, hint)
+            guess = did_you_mean(name, target, f"The latents are: {', '.join(target) or 'none'}.")
+            raise Error(f"the proposal draws {name}, which {why}", own.sites[0].span, guess)
     if not any(name in target for name in graph.latents):
         raise Error("the proposal draws no latent of the model")
 

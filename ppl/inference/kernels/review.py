@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ppl.errors import warn
 from ppl.inference.kernels.base import within
 from ppl.inference.kernels.hastings import Hastings
 from ppl.inference.program import Program
@@ -46,5 +45,4 @@ def review(post: Posterior, program: Program, step: Step) -> None:
                 "of the modes may be wrong. Try more draws or more replicas."
             )
     for message in found:
-        post.warnings.append(message)
-        warn(message)
+        post._warn(message)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ppl.errors import Error
-from ppl.inference.hamiltonian import Hamiltonian
+from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.kernels.base import automatic, in_turn, refuse_deciders
 from ppl.inference.plan import Problem
 from ppl.inference.steps import Step
@@ -30,7 +30,7 @@ def auto_step(problem: Problem, names: Sequence[str]) -> Step:
 
 
 def hamiltonian_step(problem: Problem, names: Sequence[str], *, kind: str, **settings: Any) -> Step:
-    return Hamiltonian(problem.space(_continuous(problem, names, kind)), kind, **settings)
+    return Hamiltonian(problem.space(_continuous(problem, names, kind)), kind, Tuning(**settings))
 
 
 def slice_step(problem: Problem, names: Sequence[str]) -> Step:
