@@ -94,7 +94,8 @@ class Filtered:
     @staticmethod
     def _of(record: Mapping[str, Any]) -> Filtered:
         quantiles = {name: dict(zip(*pair, strict=True)) for name, pair in record["quantiles"].items()}
-        return Filtered(*[record[key] for key in ("means", "sds", "ess", "resampled", "log_predictive")], quantiles)
+        steps = record["ess"], record["resampled"], record["log_predictive"]
+        return Filtered(record["means"], record["sds"], *steps, quantiles)
 
     def __repr__(self) -> str:
         return f"<filtering distributions of {', '.join(self)} in {len(self.ess):,} steps>"

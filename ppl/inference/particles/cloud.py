@@ -21,6 +21,10 @@ from ppl.runtime.resampling import SCHEMES
 Snapshot = list[np.ndarray]
 
 
+class Vanished(Error):
+    """No particle has any weight left."""
+
+
 def _zeros(*shape: int) -> np.ndarray:
     check_room(math.prod(shape), "the particles", "Ask for fewer.")
     try:
@@ -110,9 +114,17 @@ class Cloud:
 
     def try_to_reach(self, half_step: int) -> bool:
         value = engine.advance(self.context, 0, 0, half_step)
+        self.raise_failure()
+        return bool(value > -math.inf)
+
+    def raise_failure(self) -> None:
+        """Whatever a user's own function raised."""
         for kernel in self.kernels:
             kernel.raise_failure()
-        return bool(value > -math.inf)
+
+    def rewind(self) -> None:
+        """Back to before the first step. The random stream goes on."""
+        self.numbers[engine.HALF_STEP] = self.control[engine.FAILED] = 0
 
     def log_evidence(self) -> float:
         """Of the whole series; minus infinity if a step fails."""
@@ -154,7 +166,7 @@ class Cloud:
         item = self.design.structure.items[number]
         source = item.source
         if number < 0:
-            return Error(f"all weights vanished at time step {failed // 2}")
+            return Vanished(f"all weights vanished at time step {failed // 2}")
         if isinstance(source, Site):
             rank = len(source.index)
             what = source.name + (f"[{', '.join(map(show_number, details[:rank]))}]" if rank else "")
@@ -173,4 +185,4 @@ class Cloud:
         if position == math.inf:
             return Error(f"a weight is infinite at time step {failed // 2}: {what} has an infinite density", item.span)
         hint = "Check that the model allows this value. If it does, use more particles, or a proposal that looks at it."
-        return Error(f"all weights vanished at time step {failed // 2}: {cause}", item.span, hint)
+        return Vanished(f"all weights vanished at time step {failed // 2}: {cause}", item.span, hint)

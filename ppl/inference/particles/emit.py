@@ -104,13 +104,13 @@ class Stage:
         track = self.structure.tracks[element.attr]
         return select(self.is_pinned, self.pin(track, flat_index(track.split(element)[1], track.step_shape)), value)
 
-    def _relocated(self, block: Iterable[Statement]) -> Block:
+    def relocated(self, block: Iterable[Statement]) -> Block:
         result: list[Statement] = []
         for s in block:
             new = map_operands(s, self.on_rows)
             if isinstance(new, Store):
                 new = replace(new, target=self._cell_of(new.target))
-            result.append(replace(new, body=self._relocated(new.body)) if isinstance(new, For | If | While) else new)
+            result.append(replace(new, body=self.relocated(new.body)) if isinstance(new, For | If | While) else new)
         return tuple(result)
 
     def _own_scratch(self, block: Block, shared: Iterable[Array]) -> Block:
@@ -131,7 +131,7 @@ class Stage:
 
     def each(self, block: Block, lanes: bool = True, shared: Iterable[Array] = ()) -> Block:
         """The block for each particle. `shared` is scratch that outlives it."""
-        body = self._own_scratch(self._relocated(block), shared)
+        body = self._own_scratch(self.relocated(block), shared)
         return (For(self.particles, body, lanes=lanes),) if body else ()
 
     def across(self, item: Item, block: Block, lanes: bool = True, shared: Iterable[Array] = ()) -> Piece:

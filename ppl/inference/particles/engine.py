@@ -149,15 +149,20 @@ def _move(c: Pointer, t: int) -> None:
 
 
 @helper
+def begin(c: Pointer) -> None:
+    numbers = floats(c[NUMBERS])
+    numbers[LOG_EVIDENCE], numbers[LOG_MEAN], numbers[RESAMPLED] = 0.0, 0.0, 0
+    for number in range(blocks(c)):
+        fill(shifted(block(c, number), LOG_WEIGHT * BLOCK), 0.0, count_in(c, number))
+
+
+@helper
 def _select(c: Pointer, t: int) -> None:
     numbers, weights, n = floats(c[NUMBERS]), floats(c[WEIGHTS]), c[PARTICLES]
     numbers[RESAMPLED] = 0
     if t == 0:
-        numbers[LOG_EVIDENCE], numbers[LOG_MEAN] = 0.0, 0.0
-        for number in range(blocks(c)):
-            fill(shifted(block(c, number), LOG_WEIGHT * BLOCK), 0.0, count_in(c, number))
-        return
-    if numbers[THRESHOLD] == 0:
+        begin(c)
+    if t == 0 or numbers[THRESHOLD] == 0:
         return
     ess = _look_ahead(c, t) if c[AHEAD] else numbers[ESS]
     if ess >= numbers[THRESHOLD] * n and numbers[THRESHOLD] < 1:
@@ -216,7 +221,7 @@ def _remember(c: Pointer, number: int, t: int) -> None:
 
 
 @helper
-def _propagate(c: Pointer, t: int) -> bool:
+def propagate(c: Pointer, t: int) -> bool:
     numbers, control, tops = floats(c[NUMBERS]), floats(c[CONTROL]), floats(c[TOPS])
     record = shifted(floats(c[RECORD]), t % c[RECORD_ROWS] * (MOMENTS + 2 * c[REPORTED_COUNT]))
     top, total, squares = -math.inf, 0.0, 0.0
@@ -248,15 +253,16 @@ def advance(c: Pointer, unused: Pointer, also_unused: Pointer, stop: int) -> flo
         half = int(numbers[HALF_STEP])
         if half % 2 == 0:
             _select(c, half // 2)
-        elif not _propagate(c, half // 2):
+        elif not propagate(c, half // 2):
             return -math.inf
         numbers[HALF_STEP] += 1
     return numbers[LOG_EVIDENCE]
 
 
 @helper
-def trace(c: Pointer) -> None:
-    """Write to the chain's state the ancestry of one particle, picked by the final weights."""
+def trace(c: Pointer) -> float:
+    """Write to the state the ancestry of a particle picked by its final weight. Returns the share that changed."""
+    changed, count = 0, 0
     n, width, state = c[PARTICLES], c[LATENT_COUNT], floats(c[STATE])
     collect_weights(c, floats(c[WEIGHTS]))
     i = draw_index(stream(c[STREAM]), floats(c[WEIGHTS]), n)
@@ -264,5 +270,7 @@ def trace(c: Pointer) -> None:
         history, places = shifted(floats(c[HISTORY]), t * (width + 1) * n), shifted(integers(c[PLACES]), t * width)
         for k in range(width):
             if places[k] >= 0:
+                changed, count = changed + (state[places[k]] != history[k * n + i]), count + 1
                 state[places[k]] = history[k * n + i]
         i = int(history[width * n + i])
+    return changed / count

@@ -114,7 +114,7 @@ class Runs:
             means = own.mean(0)
             sds = np.sqrt((records[..., first + count :] + (own - means) ** 2).mean(0))
         so_far = np.logaddexp.reduce(records[..., engine.INCREMENT].cumsum(1), axis=0) - math.log(len(records))
-        ess, resampled = records[..., engine.STEP_ESS].sum(0), records[..., engine.AFTER_RESAMPLING].any(0)
+        ess, resampled = records[..., engine.STEP_ESS].sum(0), records[..., engine.AFTER_RESAMPLING].sum(0) > 0
         moments = (self.design.by_name(values) for values in (means, sds))
         return Filtered(next(moments), next(moments), ess, resampled, np.diff(so_far, prepend=0), {}, self.quantiles)
 

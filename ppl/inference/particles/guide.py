@@ -72,7 +72,8 @@ def attach(structure: Structure, guide: Graph) -> tuple[list[ModelStatement], di
     for s in guide.statements:
         if isinstance(s, Factor | Require):
             raise Error("a proposal is only drawn from, so it cannot have `factor` or `require`", s.span)
-    offsets, axes = {}, {}
+    offsets: dict[Array, int] = {}
+    axes: dict[Array, int] = {}
     for name, own in guide.latents.items():
         _check_pair(structure, guide, name)
         target = structure.graph.latents[name]
