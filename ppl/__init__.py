@@ -42,7 +42,21 @@ from ppl.distributions.multivariate import LKJ, Dirichlet, InverseWishart, Multi
 from ppl.errors import Error, InferenceWarning
 from ppl.frontend.model import Model
 from ppl.frontend.own import Custom, Transformed
-from ppl.frontend.python import array, deterministic, external, factor, logpdf, model, observe, require, sample, when
+from ppl.frontend.python import (
+    array,
+    asarray,
+    deterministic,
+    external,
+    factor,
+    logpdf,
+    logsumexp,
+    model,
+    observe,
+    require,
+    sample,
+    softmax,
+    when,
+)
 from ppl.frontend.python import range_ as range
 from ppl.frontend.text import load, parse
 
@@ -138,6 +152,7 @@ __all__ = [
     "Weibull",
     "Wishart",
     "array",
+    "asarray",
     "calibrate",
     "compare",
     "compare_loo",
@@ -152,6 +167,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "logpdf",
+    "logsumexp",
     "loo",
     "model",
     "observe",
@@ -164,6 +180,7 @@ __all__ = [
     "require",
     "sample",
     "simulate",
+    "softmax",
     "update",
     "when",
 ]
@@ -172,10 +189,12 @@ __all__ = [
 if not TYPE_CHECKING:  # a type checker would accept any name if it saw this
 
     def __getattr__(name: str) -> Any:
+        if name == "kernels":
+            return importlib.import_module("ppl.kernels")
         if name not in _LAZY:
             raise AttributeError(f"module 'ppl' has no attribute '{name}'")
         globals()[name] = value = getattr(importlib.import_module(f"ppl.{_LAZY[name]}"), name)
         return value
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__all__, "__version__", "kernels"]

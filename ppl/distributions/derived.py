@@ -76,6 +76,7 @@ class Wrapper(Distribution):
 
 class _Bounded(Wrapper):
     PARAMETERS = (Parameter("lower", _not_nan), Parameter("upper", _not_nan))
+    LEADING = ("D",)
 
     def __init__(self, base: Any = None, *args: Any, **named: Any) -> None:
         self.wrap(base)

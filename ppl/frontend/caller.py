@@ -26,6 +26,15 @@ def user_frame() -> FrameType:
     return frame
 
 
+def scipy_function() -> str | None:
+    """The function of SciPy that the user's line is in the middle of, if any."""
+    frame, found = sys._getframe(), None
+    while frame.f_back and not _is_users(frame):
+        found = frame.f_code.co_name if frame.f_globals.get("__name__", "").startswith("scipy.") else found
+        frame = frame.f_back
+    return found
+
+
 def _span(code: CodeType, offset: int, line: int) -> Span:
     first, last, start, end = next(itertools.islice(code.co_positions(), offset // 2, None))
     text = linecache.getline(code.co_filename, first or line)

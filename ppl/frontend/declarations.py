@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.data.arrays import to_labels, to_numbers
+from ppl.data.arrays import describe, to_labels, to_numbers
 from ppl.data.sources import absent
 from ppl.errors import Error
 from ppl.frontend.expressions import Expressions
@@ -39,9 +39,9 @@ class Declarations:
         shape = tuple(self._extent(name, dim, n) for dim, n in zip(dims, values.shape, strict=True))
         variable = builder.declare_data(name, values, Kind.REAL if type_name == "real" else Kind.INT, shape)
         if variable.missing is not None and name not in self.random:
-            where = np.argwhere(variable.missing.values)[0].tolist()
+            where = describe(name, raw, int(np.argmax(variable.missing.values)))
             hint = "Only a variable with a `~` can have missing entries: they are then imputed."
-            raise Error(f"the data {name}{where or ''} is missing", hint=hint)
+            raise Error(f"the data {where} is missing", hint=hint)
         if type_name == "label":
             if count is not None:
                 self._size(name, str(count), len(labels), "distinct labels")

@@ -17,6 +17,9 @@ class Model:
     def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
         raise NotImplementedError
 
+    def _bind(self, data: Mapping[str, Any], options: Options | None) -> Graph:
+        return build(lambda builder: self._record(builder, data), options)
+
     def __repr__(self) -> str:
         return f"<ppl model {self.name}>"
 
@@ -25,4 +28,4 @@ class Model:
 
 
 def bind(model: Model, data: Mapping[str, Any], options: Options | None = None) -> Graph:
-    return build(lambda builder: model._record(builder, data), options)
+    return model._bind(data, options)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error, notice
-from ppl.frontend.numpy_formulas import NATIVE, TAKE_LISTS, method_of_ufunc
+from ppl.frontend.numpy_formulas import NATIVE, TAKE_LISTS, einsum, method_of_ufunc
 from ppl.graph import functions
 from ppl.graph.expr import const
 from ppl.graph.routines import Routine
@@ -21,6 +21,8 @@ def dispatch(function: Callable[..., Any], args: Any, named: dict[str, Any]) -> 
     name, owner = function.__name__, getattr(function, "__self__", None)
     if name in ("shape", "ndim", "size") and len(args) == 1:
         return getattr(args[0], name)
+    if function is np.einsum and isinstance(args[0], str) and "->" in args[0] and "." not in args[0] and not named:
+        return einsum(args[0], *map(as_tensor, args[1:]))
     if isinstance(owner, np.ufunc):
         formula = method_of_ufunc(owner.__name__, name)
     else:  # np.emath.sqrt, say, shares only its name with np.sqrt
@@ -102,6 +104,9 @@ def call_external(function: Callable[..., Any], args: Any, named: dict[str, Any]
         return as_tensor(result) if numbers else result
     if not all(n.known for tensor in inputs for n in tensor.shape):
         raise Error(f"the arguments of {name} need shapes that are fixed")
+    if look_up and any(isinstance(part, list | tuple) and has_traced(part) for part in template[0]):
+        # autograd does not look inside such a list, and would give a gradient of zero.
+        raise Error(f"{name} cannot be applied to a list of latents", hint="Use np.stack or np.concatenate.")
     target = _autograd_version(function) if look_up else function
 
     def apply(*values: Any) -> Any:

@@ -13,7 +13,7 @@ from ppl.graph.expr import ONE, ZERO, Expr, Kind, const, reduce, var
 from ppl.graph.functions import FUNCTIONS, OPERATORS, Axis, as_shape, axes_of, known_integers
 from ppl.graph.indexing import Slice, index
 from ppl.graph.scalar import atan2, exp, expm1, floor, log, log1p, log_ndtr, mul0, select, sqrt
-from ppl.graph.tensor import Tensor, as_tensor, elementwise, fit, is_one, show
+from ppl.graph.tensor import Tensor, as_tensor, elementwise, fit, is_one, same_extent, show
 
 _FIRST, _SECOND, _LAST = (Tensor.scalar(n) for n in (0, 1, -1))
 _SIGNS = {
@@ -230,6 +230,43 @@ def _trace(a: Tensor) -> Tensor:
     return functions.sum_(functions.diag(a))
 
 
+def _diagonal(a: Tensor) -> Tensor:
+    return Tensor.build((*a.shape[2:], scalar.minimum(*a.shape[:2])), lambda *at: a.at(at[-1], at[-1], *at[:-1]))
+
+
+def _average(a: Tensor, axis: Axis = None, weights: Axis = None) -> Tensor:
+    if weights is None:
+        return functions.mean(a, axis)
+    if weights.rank == 1 and axis is not None:
+        weights = _with_new_axes(weights, [n for n in range(a.rank) if n != _axis(a, axis)])
+    totals = [functions.sum_(elementwise(f, a, weights), axis) for f in (lambda x, w: x * w, lambda _, w: w)]
+    return elementwise("div", *totals)
+
+
+def _polyval(p: Tensor, x: Tensor) -> Tensor:
+    terms = (p.row(n) for n in range(known_integers(functions.length(p), "the degree")[0]))
+    return functools.reduce(lambda y, c: elementwise(lambda y, x, c: y * x + c, y, x, c), terms, _FIRST)
+
+
+def einsum(subscripts: str, *operands: Tensor) -> Tensor:
+    """With an explicit `->`, and no ellipsis."""
+    inputs, _, output = subscripts.replace(" ", "").partition("->")
+    words, extents = inputs.split(","), dict[str, Expr]()
+    if [len(word) for word in words] != [x.rank for x in operands] or not set(output) <= set(inputs):
+        raise Error(f"'{subscripts}' does not fit arrays of shapes {' and '.join(show(x.shape) for x in operands)}")
+    for word, x in zip(words, operands, strict=True):
+        for letter, n in zip(word, x.shape, strict=True):
+            extents[letter] = same_extent(extents.get(letter, n), n, f"the axis '{letter}' of einsum has two lengths")
+    letters = [*output, *[letter for letter in extents if letter not in output]]
+
+    def product(*at: Expr) -> Expr:
+        factors = [x.at(*[at[letters.index(c)] for c in word]) for word, x in zip(words, operands, strict=True)]
+        return math.prod(factors, start=ONE)
+
+    whole = Tensor.build([extents[letter] for letter in letters], product)
+    return functions.sum_(whole, as_tensor(np.arange(len(output), len(letters))))
+
+
 def _formula(f: Callable[..., Any]) -> Callable[..., Tensor]:
     return lambda *operands: elementwise(f, *operands)
 
@@ -251,6 +288,8 @@ NATIVE: dict[str, Callable[..., Any]] = {
     "count_nonzero": _count(lambda e: e.ne(0), lambda count: count),
     "norm": lambda x, *, axis=None: functions.norm(x, axis),
     "sort": lambda a, axis=_LAST: functions.sort(functions.ravel(a) if axis is None else a, axis),
+    "slogdet": functions.slogdet,
+    "det": lambda a: elementwise(lambda sign, size: sign * exp(size), *functions.slogdet(a)),
     "clip": _clip,
     "ravel": functions.ravel,
     "reshape": _reshape,
@@ -279,6 +318,9 @@ NATIVE: dict[str, Callable[..., Any]] = {
     "tril": _triangle(lambda above, k: above <= k),
     "triu": _triangle(lambda above, k: above >= k),
     "trace": _trace,
+    "diagonal": _diagonal,
+    "average": _average,
+    "polyval": _polyval,
     "copy": lambda a: a,
     "zeros_like": lambda a: a.map(lambda _: const(0.0)),
     "ones_like": lambda a: a.map(lambda _: const(1.0)),

@@ -16,7 +16,7 @@ from ppl.errors import Error
 from ppl.frontend import caller, names, numpy_calls
 from ppl.frontend.model import Model
 from ppl.frontend.traced import Named, Traced, builder, locate, wrap
-from ppl.graph import context
+from ppl.graph import context, functions
 from ppl.graph.builder import Builder
 from ppl.graph.distribution import Distribution
 from ppl.graph.expr import ZERO, Kind
@@ -75,16 +75,18 @@ class FunctionModel(Model):
             error.span = error.span or caller.raised_at(error.__traceback__) or builder.span
             raise
         except Exception as error:
-            hint = (
-                "To index an array of your own by a latent, make it an argument of the model."
-                if isinstance(error, IndexError)
-                else None
-            )
-            raise Error(
-                f"the model raised {type(error).__name__}: {error}", caller.raised_at(error.__traceback__), hint
-            ) from error
+            message = f"the model raised {type(error).__name__}: {error}"
+            raise Error(message, caller.raised_at(error.__traceback__), _hint_for(error)) from error
         if builder.scope:
             raise Error("a ppl.range loop cannot be left early", builder.span, "Use `with ppl.when(condition):`.")
+
+
+def _hint_for(error: Exception) -> str | None:
+    if isinstance(error, IndexError):
+        return "To index an array of your own by a latent, wrap it: ppl.asarray(table)[k]."
+    if any(words in str(error) for words in ("object arrays", "dtype('O')", "has no callable")):
+        return "Build an array that holds latents with ppl.asarray([...]), and use NumPy's functions on it."
+    return None
 
 
 def _argument(builder: Builder, parameter: inspect.Parameter, data: Mapping[str, Any]) -> Any:
@@ -169,6 +171,12 @@ def array(name: str, shape: Any) -> Any:
     return Named(name)
 
 
+def asarray(values: Any) -> Any:
+    """An array or nested list, which may hold latents, as a value of the model. A latent can then index it."""
+    locate()
+    return Traced(as_tensor(values))
+
+
 def factor(value: Any) -> None:
     """Add the sum of `value` to the log joint."""
     builder("ppl.factor").factor(as_tensor(value))
@@ -183,6 +191,21 @@ def logpdf(distribution: Distribution, value: Any) -> Any:
     """The log density of `distribution` at `value`, as a value of the model."""
     locate()
     return Traced(names.logpdf(distribution, value))
+
+
+def logsumexp(x: Any, axis: Any = None) -> Any:
+    """`log(sum(exp(x), axis))`, without overflow. SciPy's cannot take a latent."""
+    return _apply(functions.logsumexp, x, axis)
+
+
+def softmax(x: Any, axis: Any = None) -> Any:
+    """`exp(x)` scaled to sum to 1 along `axis`, without overflow. SciPy's cannot take a latent."""
+    return _apply(functions.softmax, x, axis)
+
+
+def _apply(function: Callable[..., Tensor], *args: Any) -> Any:
+    locate()
+    return Traced(function(*[None if arg is None else as_tensor(arg) for arg in args]))
 
 
 def range_(start: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:

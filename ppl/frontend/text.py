@@ -6,11 +6,12 @@ import codecs
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ppl.errors import Error
+from ppl.compiler.forward import without_observed_descendants
+from ppl.errors import Error, warn
 from ppl.frontend.caller import source_of
 from ppl.frontend.declarations import Declarations
 from ppl.frontend.expressions import Expressions, Helper, Local, as_number
@@ -18,11 +19,12 @@ from ppl.frontend.model import Model
 from ppl.frontend.names import check_names, root
 from ppl.frontend.syntax import Source, too_long
 from ppl.graph import limits
-from ppl.graph.builder import Builder
+from ppl.graph.builder import Builder, Options
 from ppl.graph.code import loops_in
 from ppl.graph.distribution import Distribution
 from ppl.graph.expr import FALSE, TRUE, Expr
 from ppl.graph.indexing import Key
+from ppl.graph.model import Graph
 from ppl.graph.scalar import select
 from ppl.graph.tensor import Tensor, elementwise
 
@@ -38,8 +40,24 @@ class TextModel(Model):
     def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
         Statements(self._source, builder, self._functions, self._tree, data).block(*self._tree.children)
 
+    def _bind(self, data: Mapping[str, Any], options: Options | None) -> Graph:
+        graph = super()._bind(data, options)
+        if not (options and options.simulating):
+            _warn_of_undeclared(graph, data)
+        return graph
+
     def __reduce__(self) -> tuple[Any, ...]:
         return TextModel, (self._source.text, self._source.file, self._functions)
+
+
+def _warn_of_undeclared(graph: Graph, data: Mapping[str, Any]) -> None:
+    """A forgotten `data` line leaves a valid model, whose posterior is its prior."""
+    columns = {str(name).lower(): name for name in data}
+    suspects = [name for name in graph.latents if name.lower() in columns and name not in graph.data]
+    for name in without_observed_descendants(graph, graph.latents) if suspects else ():
+        column = name if name in data else columns.get(name.lower())
+        if name in suspects and (column == name or not any(site.observed for site in graph.sites)):
+            warn(f"The data have {column}, but {name} is a latent here. To observe it, declare `data {name}: ...`.")
 
 
 def _checked(functions: Any) -> dict[str, Any]:
@@ -142,6 +160,10 @@ class Statements(Expressions):
         return "A value cannot be updated. Use sum(...) for a total, or an array for a recurrence."
 
     def sample(self, target: Any, right: Any) -> None:
+        if right.data == "conditional":  # a choice between distributions is a branch
+            yes, test, no = right.children
+            self._branches(test, lambda: self.sample(target, yes), lambda: self.sample(target, no))
+            return
         name, key = self._target(target)
         dist = self.run(right)
         if not isinstance(dist, Distribution):
@@ -176,12 +198,15 @@ class Statements(Expressions):
             self.block(*body.children)
 
     def if_chain(self, test: Any, body: Any, otherwise: Any) -> None:
+        self._branches(test, lambda: self.run(body), lambda: otherwise and self.run(otherwise))
+
+    def _branches(self, test: Any, yes: Callable[[], object], no: Callable[[], object]) -> None:
         condition, before, after = self.condition(test), self.locals, []
-        for guard, side in ((condition, body), (~condition, otherwise)):
+        for guard, side in ((condition, yes), (~condition, no)):
             self.locals = dict(before)
-            if side is not None and not (guard.known and not guard.low):
+            if not (guard.known and not guard.low):
                 with self.builder.branch(TRUE if guard.known else guard):
-                    self.block(*(side.children if side.data == "block" else [side]))
+                    side()
             after.append(self.locals)
         self.locals = {name: _merge(condition, after[0].get(name), after[1].get(name)) for name in after[0] | after[1]}
 

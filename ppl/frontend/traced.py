@@ -92,6 +92,9 @@ class Traced:
     def _concrete(self, use: str, hint: str) -> np.ndarray:
         tensor = as_tensor(self)
         if not tensor.constant:
+            if function := caller.scipy_function():
+                hint = "Use ppl.logsumexp, ppl.softmax or ppl.logpdf, NumPy, or the ufuncs of scipy.special."
+                raise Error(f"SciPy's {function} cannot be applied to a latent", hint=hint)
             raise Error(f"{use} needs a value now, but this one depends on a latent or on ppl.range", hint=hint)
         return tensor.numpy()
 
@@ -100,7 +103,7 @@ class Traced:
         return bool(self._concrete("Python's `if` (or `and`, `or`, `min`, `max`)", hint))
 
     def __index__(self) -> int:
-        hint = "Loop with ppl.range. To index an array of your own, make it an argument of the model."
+        hint = "Loop with ppl.range. To index an array of your own, wrap it: ppl.asarray(table)[k]."
         return self._concrete("a Python range or index", hint).__index__()
 
     def __int__(self) -> int:

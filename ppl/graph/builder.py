@@ -269,7 +269,7 @@ class Builder(Context):
     def require(self, condition: Tensor) -> None:
         scope, holds = self.scope + condition.loops, truth(condition.body)
         self.use(condition.loops, holds)
-        check = Check(scope, holds, "this requirement fails on the data alone", (), self.span)
+        check = Check(scope, holds, "this requirement can never hold", (), self.span)
         if check.static:
             self.submit(check)
         else:

@@ -38,7 +38,9 @@ class Check:
         holds = instances(self.condition)
         if not holds.all():
             at = instances.one(int(np.argmin(holds)))
-            raise Error(self.message.format(*[show_number(at(v)) for v in self.values]), self.span, self.hint)
+            # A condition can fail whatever the latents are, and so before they have values.
+            shown = [show_number(at(v)) if v.static or memory else _show_range(v) for v in self.values]
+            raise Error(self.message.format(*shown), self.span, self.hint)
 
 
 @dataclass
@@ -84,6 +86,11 @@ def check(condition: Expr, frames: Scope, message: str, *values: Operand, hint: 
     """Require `condition` in the current scope, extended by `frames`."""
     here = current()
     here.submit(Check(here.scope + frames, condition, message, tuple(map(const, values)), here.span, hint))
+
+
+def _show_range(e: Expr) -> str:
+    low, high = (show_number(round(end, 12) + 0.0 if abs(end) <= 1 else end) for end in e.bounds)
+    return low if low == high else f"any value from {low} to {high}"
 
 
 def show_number(value: Any) -> str:

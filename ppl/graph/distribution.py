@@ -95,6 +95,7 @@ class Distribution:
 
     # One entry for each positional argument. A tuple lists alternatives, the first being the positional one.
     PARAMETERS: ClassVar[Parameters] = ()
+    LEADING: ClassVar[tuple[str, ...]] = ()  # arguments before those, which the family reads by itself
     proper = True
 
     def __init__(self, *args: Any, **named: Any) -> None:
@@ -116,9 +117,11 @@ class Distribution:
     @classmethod
     def bind_arguments(cls, args: Sequence[Any], named: Mapping[str, Any]) -> dict[Parameter, Any]:
         slots, name = [slot if isinstance(slot, tuple) else (slot,) for slot in cls.PARAMETERS], cls.__name__
-        usage = f"The form is {name}({', '.join(' | '.join(p.name for p in slot) for slot in slots)})."
+        forms = [*cls.LEADING, *[" | ".join(p.name for p in slot) for slot in slots]]
+        usage = f"The form is {name}({', '.join(forms)})."
         if len(args) > len(slots):
-            raise Error(f"{name} takes {len(slots)} argument{'s' * (len(slots) != 1)}, but got {len(args)}", hint=usage)
+            got = len(cls.LEADING) + len(args)
+            raise Error(f"{name} takes {len(forms)} argument{'s' * (len(forms) != 1)}, but got {got}", hint=usage)
         known = [p.name for slot in slots for p in slot]
         for keyword in named:
             if keyword not in known:

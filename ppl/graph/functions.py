@@ -282,6 +282,14 @@ def inv(x: Tensor) -> Tensor:
     return _for_each_matrix(x, "inv", lambda m: solve(m, eye(Tensor.scalar(m.shape[0]))))
 
 
+def slogdet(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The sign of the determinant, and the log of its size."""
+    both = _for_each_matrix(x, "slogdet", lambda m: run(routines.SLOGDET, (const(2),), m))
+    return Tensor.build(both.shape[:-1], lambda *at: both.at(*at, 0)), Tensor.build(
+        both.shape[:-1], lambda *at: both.at(*at, 1)
+    )
+
+
 def comprehension(variable: Expr, start: Expr, stop: Expr, element: Tensor) -> Tensor:
     """`[element for variable in range(start, stop)]`."""
     if any(variable in n.free for n in element.shape):
@@ -298,6 +306,18 @@ def _unary(f: Callable[[Expr], Expr] | str) -> Callable[[Tensor], Tensor]:
 
 def _binary(op: str) -> Callable[[Tensor, Tensor], Tensor]:
     return lambda a, b: elementwise(op, a, b)
+
+
+def _dividing(op: str) -> Callable[[Tensor, Tensor], Tensor]:
+    """Whole numbers have no infinity or NaN to show a division by zero."""
+
+    def divide(a: Tensor, b: Tensor) -> Tensor:
+        result = elementwise(op, a, b)
+        if result.body.kind is not Kind.REAL:
+            context.check(b.body.ne(0), b.loops, "a whole number is divided by 0")
+        return result
+
+    return divide
 
 
 _PLAIN = ("abs", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "tanh", "floor", "lgamma", "expit")
@@ -333,7 +353,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 CONSTANTS = {"pi": as_tensor(math.pi), "inf": Tensor.scalar(const(math.inf))}
 OPERATORS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     **{sign: _binary(op) for sign, op in {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "pow"}.items()},
-    **{sign: _binary(op) for sign, op in {"//": "floordiv", "%": "mod", "<": "lt", "<=": "le", "==": "eq"}.items()},
+    **{sign: _binary(op) for sign, op in {"<": "lt", "<=": "le", "==": "eq"}.items()},
+    "//": _dividing("floordiv"),
+    "%": _dividing("mod"),
     ">": lambda a, b: elementwise("lt", b, a),
     ">=": lambda a, b: elementwise("le", b, a),
     "!=": lambda a, b: elementwise(Expr.ne, a, b),

@@ -102,8 +102,8 @@ def _spd_inverse(a: Pointer, out: Pointer, work: Pointer, n: int) -> None:
 
 
 @helper
-def _eliminate(a: Pointer, b: Pointer, n: int, m: int) -> float:
-    """b = A^-1 b by Gaussian elimination with row pivoting, which destroys `a`. Returns log det A."""
+def _eliminate(a: Pointer, b: Pointer, n: int, m: int) -> tuple[float, float]:
+    """b = A^-1 b by Gaussian elimination with row pivoting, which destroys `a`. Returns det A's sign and log size."""
     log_det, sign = 0.0, 1.0
     for k in range(n):
         best = k
@@ -116,7 +116,7 @@ def _eliminate(a: Pointer, b: Pointer, n: int, m: int) -> float:
         pivot = a[k * n + k]
         if pivot == 0:
             fill(b, math.nan, n * m)
-            return -math.inf
+            return 0.0, -math.inf
         sign = sign if (pivot > 0) == (best == k) else -sign
         log_det += math.log(abs(pivot))
         for i in range(k + 1, n):
@@ -128,7 +128,7 @@ def _eliminate(a: Pointer, b: Pointer, n: int, m: int) -> float:
             add_scaled(shifted(b, i * m), -a[i * n + k], shifted(b, k * m), m)
         for c in range(m):
             b[i * m + c] /= a[i * n + i]
-    return log_det if sign > 0 else math.nan
+    return sign, log_det
 
 
 @routine(FORWARD)
@@ -186,18 +186,37 @@ def spd_logdet_adjoint(x: Pointer, y: Pointer, y_bar: Pointer, x_bar: Pointer, w
 @routine(FORWARD)
 def logdet(x: Pointer, y: Pointer, work: Pointer, n: int, m: int) -> float:
     copy(work, x, n * n)
-    y[0] = _eliminate(work, work, n, 0)
+    sign, log_size = _eliminate(work, work, n, 0)
+    y[0] = log_size if sign >= 0 else math.nan
     return 0.0
 
 
-@routine(ADJOINT)
-def logdet_adjoint(x: Pointer, y: Pointer, y_bar: Pointer, x_bar: Pointer, work: Pointer, n: int, m: int) -> float:
+@helper
+def _add_inverse_transpose(x: Pointer, scale: float, x_bar: Pointer, work: Pointer, n: int) -> None:
     inverse = shifted(work, n * n)
     copy(work, x, n * n)
     _transpose(work, n)
     _identity(inverse, n)
     _eliminate(work, inverse, n, n)
-    add_scaled(x_bar, y_bar[0], inverse, n * n)
+    add_scaled(x_bar, scale, inverse, n * n)
+
+
+@routine(ADJOINT)
+def logdet_adjoint(x: Pointer, y: Pointer, y_bar: Pointer, x_bar: Pointer, work: Pointer, n: int, m: int) -> float:
+    _add_inverse_transpose(x, y_bar[0], x_bar, work, n)
+    return 0.0
+
+
+@routine(FORWARD)
+def slogdet(x: Pointer, y: Pointer, work: Pointer, n: int, m: int) -> float:
+    copy(work, x, n * n)
+    y[0], y[1] = _eliminate(work, work, n, 0)
+    return 0.0
+
+
+@routine(ADJOINT)
+def slogdet_adjoint(x: Pointer, y: Pointer, y_bar: Pointer, x_bar: Pointer, work: Pointer, n: int, m: int) -> float:
+    _add_inverse_transpose(x, y_bar[1], x_bar, work, n)
     return 0.0
 
 
