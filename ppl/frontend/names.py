@@ -138,8 +138,9 @@ class _Checker:
             raise Error(f"'.{name}' is not part of the language: functions are called by their bare names", hint=hint)
 
     def name(self, name: str) -> None:
-        if name not in self.bound and name not in WORDS and name not in BUILT_IN:
-            raise unknown_name(name, self.bound)
+        # A proposal reads the chain's state by such names, which its kernel supplies.
+        if name not in self.bound and name not in WORDS and name not in BUILT_IN and not name.startswith("current_"):
+            raise unknown_name(name, [*self.bound, *[f"current_{other}" for other in self.bound if "_" in name]])
 
     def call(self, callee: Any, *arguments: Any) -> None:
         name, named = str(callee.children[0]), {}
