@@ -15,6 +15,7 @@ import numpy as np
 
 from ppl.codegen.callbacks import Callback
 from ppl.codegen.emit import Emitter
+from ppl.codegen.recurrences import streamline
 from ppl.compiler.staging import RoutineCall, stage
 from ppl.graph.code import Block
 from ppl.graph.expr import Array, Expr
@@ -104,7 +105,7 @@ class Kernel:
     """Native code for `double kernel(context, a, b, n)`, which runs `block` and returns `result`."""
 
     def __init__(self, block: Block, offsets: Mapping[Array, int], result: Expr | None = None) -> None:
-        block = stage(block)
+        block = streamline(stage(block))
         emitter = Emitter(block, offsets, functools.cache(_resolve))
         self.text = emitter.module(block, result)
         self.code = _machine_code(self.text)

@@ -55,6 +55,8 @@ _OLD_WINDOW, _NEW_WINDOW, _VECTOR_COUNT = (TRAJECTORY_VECTORS + offset for offse
 _EARLY, _LAST = 0.3, 0.85  # shares of warm-up: short windows until the first, a fixed metric from the second
 _CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.7)
 _FEWEST_DRAWS = 20
+_CAREFUL_SHARE = 1 / 64
+_SHORTEST_TRAJECTORY = 3
 
 
 @fused()
@@ -122,7 +124,9 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
     if n < 0:  # long trajectories are wasted while the metric is still rough
         depth = min(depth, 5 + int(50 * done / c[WARMUP]))
     if numbers[_KIND] == 0:
-        moved = no_u_turn(c, size, depth)
+        # A rare small step frees a chain that warm-up left in a narrow place.
+        careful = n >= 0 and numbers[_ADAPTS_SIZE] and draw_uniform(stream(c[STREAM])) < _CAREFUL_SHARE
+        moved = no_u_turn(c, size / 3 if careful else size, depth)
     else:
         # Jitter breaks resonances, and its small steps get the chain out of narrow places.
         random = stream(c[STREAM])
@@ -192,14 +196,22 @@ class _Walker(Walker):
         steps = (numbers[_STEPS_TAKEN] - numbers[_STEPS_THEN]) / (done - numbers[_DONE_THEN])
         numbers[_STEPS_THEN], numbers[_DONE_THEN] = numbers[_STEPS_TAKEN], done
         early = done < _EARLY * self.chain.warmup
-        # Trajectories that are about as short as they can be leave nothing to gain.
-        settled = self.kind == "nuts" and steps < 5 and (early or not numbers[RANK])
-        if self.size > 1 and (self.tuning.metric == "dense" or (self.tuning.metric == "auto" and not settled)):
+        if self.size > 1 and (self.tuning.metric == "dense" or (self.tuning.metric == "auto" and self._pays(n, steps))):
             self._adapt_directions(2 * done // 3)
         if self.standardiser and early:
             self.standardiser.refit(2 * done // 3)
             self.vectors[_OLD_WINDOW:_VECTOR_COUNT] = numbers[[_OLD_COUNT, _NEW_COUNT]] = 0
             numbers[_SEARCH] = 1
+
+    def _pays(self, n: int, steps: float) -> bool:
+        """Whether looking for directions now could save more work than it takes, with trajectories this long."""
+        later = [pause for pause in self._pauses if pause > n]
+        if self.kind != "nuts" or (self.numbers[RANK] and not later):
+            return True
+        if not later:
+            return steps >= _SHORTEST_TRAJECTORY + 2
+        avoidable = (steps - _SHORTEST_TRAJECTORY) * self.work / self.numbers[_STEPS_TAKEN] * (min(later) - n)
+        return bool(avoidable > metric.work(2 * (n + self.chain.warmup) // 3, self.size))
 
     def _adapt_directions(self, count: int) -> None:
         numbers, dense = self.numbers, self.tuning.metric == "dense"

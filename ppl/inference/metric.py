@@ -27,6 +27,12 @@ def _geometric_mean(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return values, (vectors if span is None else span @ vectors).T
 
 
+def work(draws: int, size: int) -> float:
+    """Roughly what `correlations` takes, in the units in which kernels count theirs."""
+    span = min(2 * min(draws, _MOST_DRAWS), size)
+    return 3e6 + span**2 * (2000 + 4 * size)
+
+
 def correlations(draws: np.ndarray, gradients: np.ndarray, most: int, dense: bool = False) -> Metric | None:
     """From draws and gradients. Unless `dense`, it keeps at most `most` directions, and only those that matter."""
     size = draws.shape[1]
