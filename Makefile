@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The current PyMC and JAX need Python 3.12 or later.
+PEERS_PYTHON ?= python3.12
 
-.PHONY: demo test test-long lint
+.PHONY: demo test test-long lint peers benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/ppl run models/coal.ppl models/coal.csv --seed 1
@@ -18,6 +20,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.dev peers
+	$(BIN)/python -m benchmarks "$(or $(DATA),$(error give DATA=, posteriordb's folder posterior_database/data/data))"
+
+peers: .peers/numpyro/.installed .peers/pymc/.installed .peers/particles/.installed
+
+.peers/%/.installed:
+	$(PEERS_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $* $(if $(filter pymc,$*),nutpie)
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

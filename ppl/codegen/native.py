@@ -74,7 +74,7 @@ def _pass_builder() -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _machine_code(text: str) -> MachineCode:
+def machine_code(text: str) -> MachineCode:
     with _compiling:
         return MachineCode(text)
 
@@ -108,7 +108,7 @@ class Kernel:
         block = streamline(stage(block))
         emitter = Emitter(block, offsets, functools.cache(_resolve))
         self.text = emitter.module(block, result)
-        self.code = _machine_code(self.text)
+        self.code = machine_code(self.text)
         self.work, self.work_size, self._owners = emitter.memory.work, emitter.memory.work_size, emitter.memory.pointers
         self.pointers = [address_of(p.values) if isinstance(p, Array) else p.address for p in self._owners]
         self.callbacks = [p for p in self._owners if isinstance(p, Callback)]

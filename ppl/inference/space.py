@@ -19,7 +19,7 @@ from ppl.inference.program import Program
 from ppl.inference.steps import Chain, Generated, Transition, context_of
 from ppl.runtime.jit import Routine, floats, helper, integers, run_kernel, shifted, stream
 from ppl.runtime.random import draw_normal
-from ppl.runtime.vectors import Pointer, advance, assign, copy, inner, multiply, padded
+from ppl.runtime.vectors import Lanes, Pointer, assign, copy, fused, multiply, padded
 
 # Entries of a sampler's context.
 DENSITY, CONSTRAIN, UNCONSTRAIN, STREAM, STATE, SEEN, WATCHED = range(1, 8)
@@ -81,7 +81,7 @@ class Walker(Transition):
         width = max(padded(space.size), 8)
         self.numbers = aligned_zeros(numbers)
         self.vectors = aligned_zeros(vectors * width).reshape(vectors, width)
-        self.basis = aligned_zeros(min(width, _BASIS_FLOATS // width) * width).reshape(-1, width)
+        self.basis = aligned_zeros(min(width, _BASIS_FLOATS // width // 4 * 4) * width).reshape(-1, width)
         self.history = np.zeros((min(max(chain.warmup, 1), max(_HISTORY_FLOATS // width, 20)), 2, width))
         self.seen = np.zeros_like(chain.state)
         self.vectors[SCALE, : self.size] = 1
@@ -99,7 +99,7 @@ class Walker(Transition):
 
     def set_metric(self, scale: np.ndarray, directions: np.ndarray, variances: np.ndarray) -> None:
         rank = min(len(variances), len(self.basis))
-        self.vectors[SCALE, : self.size], self.numbers[RANK] = scale, rank
+        self.vectors[SCALE, : self.size], self.vectors[STRETCH], self.numbers[RANK] = scale, 0, rank
         self.basis[:rank, : self.size], self.vectors[STRETCH, :rank] = directions[:rank], np.sqrt(variances[:rank]) - 1
 
 
@@ -143,13 +143,25 @@ def publish(c: Pointer, moved: bool, n: int) -> None:
         numbers[RECORDED] += 1
 
 
+@fused(sums=4)
+def _project(x: Lanes, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, ...]:
+    return x * a, x * b, x * c, x * d
+
+
+@fused()
+def _combine(out: Lanes, a: Lanes, b: Lanes, c: Lanes, d: Lanes, p: Lanes, q: Lanes, r: Lanes, s: Lanes) -> None:
+    out.set(out + p * a + q * b + (r * c + s * d))
+
+
 @helper
 def _stretch(c: Pointer, out: Pointer, x: Pointer) -> None:
-    """out += U^T diag(stretch) U x."""
+    """out += U^T diag(stretch) U x, four directions at a time."""
     width, stretch = c[WIDTH], vector(c, STRETCH)
-    for k in range(int(floats(c[NUMBERS])[RANK])):
-        direction = shifted(floats(c[BASIS]), k * width)
-        advance(out, stretch[k] * inner(direction, x, width)[0], direction, width)
+    for k in range(0, int(floats(c[NUMBERS])[RANK]), 4):
+        u0 = shifted(floats(c[BASIS]), k * width)
+        u1, u2, u3 = shifted(u0, width), shifted(u0, 2 * width), shifted(u0, 3 * width)
+        p, q, r, s = _project(x, u0, u1, u2, u3, width)
+        _combine(out, u0, u1, u2, u3, p * stretch[k], q * stretch[k + 1], r * stretch[k + 2], s * stretch[k + 3], width)
 
 
 @helper

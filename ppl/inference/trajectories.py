@@ -11,6 +11,8 @@ from ppl.inference.space import (
     LOG_DENSITY,
     NUMBERS,
     POSITION,
+    RANK,
+    SCALE,
     SHARED_NUMBERS,
     SHARED_VECTORS,
     STREAM,
@@ -45,6 +47,17 @@ def _kick(momentum: Lanes, size: Lanes, force: Lanes) -> tuple[Lanes]:
     return (new * new,)
 
 
+@fused()
+def _kick_and_drift(position: Lanes, momentum: Lanes, force: Lanes, scale: Lanes, half: Lanes, size: Lanes) -> None:
+    position.set(position + size * scale * momentum.set(momentum + half * force))
+
+
+@fused(sums=1)
+def _whiten_and_kick(momentum: Lanes, force: Lanes, gradient: Lanes, scale: Lanes, half: Lanes) -> tuple[Lanes]:
+    new = momentum.set(momentum + half * force.set(gradient * scale))
+    return (new * new,)
+
+
 @fused(sums=6)
 def _join(
     total: Lanes, a_first: Lanes, a_last: Lanes, a_sum: Lanes, b_first: Lanes, b_last: Lanes, b_sum: Lanes
@@ -75,6 +88,11 @@ def _leapfrog(c: Pointer, point: Pointer, size: float) -> tuple[float, float]:
     """One step, in place. Returns the log density and the energy."""
     width, scratch = c[WIDTH], vector(c, _SCRATCH)
     gradient, momentum, force = shifted(point, width), shifted(point, 2 * width), shifted(point, 3 * width)
+    if floats(c[NUMBERS])[RANK] == 0:  # a diagonal metric takes two passes over the vectors, not eight
+        _kick_and_drift(point, momentum, force, vector(c, SCALE), 0.5 * size, size, width)
+        log_density = evaluate(c, point, gradient)
+        twice_kinetic = _whiten_and_kick(momentum, force, gradient, vector(c, SCALE), 0.5 * size, width)[0]
+        return log_density, 0.5 * twice_kinetic - log_density
     advance(momentum, 0.5 * size, force, width)
     colour(c, scratch, momentum)
     advance(point, size, scratch, width)
