@@ -33,7 +33,7 @@ RECURRENCES = {
         "        m[c, t] = a[0] * m[c, t - 1] + cos(c * u[t])\ny ~ Normal(sum(m, axis=0), 1)"
     ),
     "a fixed element too": "m[0] = a[0]\nfor t in range(1, T):\n    m[t] = a[1] * m[t - 1] + m[0]\ny ~ Normal(m, 1)",
-    "all the past": "m[0] = a[0]\nfor t in range(1, T):\n    m[t] = sin(sum(m[:t])) + a[1] * m[t - 1]\ny ~ Normal(m, 1)",
+    "all the past": "m[0] = a[0]\nfor t in range(1, T):\n    m[t] = sin(sum(m[:t])) + m[t - 1]\ny ~ Normal(m, 1)",
 }
 
 
