@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import resource
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -30,6 +31,7 @@ def _peak_megabytes() -> float:
 
 def _memory(rows: int) -> tuple[float, float]:
     """The data's size, and how far a whole run raises the peak of a process that has fitted 100 rows."""
+    warnings.simplefilter("ignore", ppl.InferenceWarning)
     ppl.infer(MODEL, simulated(100), seed=1, progress=False)
     before, data = _peak_megabytes(), simulated(rows)
     ppl.infer(MODEL, data, draws=50, warmup=100, seed=1, progress=False)

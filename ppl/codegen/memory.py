@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -13,11 +14,22 @@ from ppl.graph.expr import Array, Kind, Space
 
 STATE, WORK, STREAM, FIRST_POINTER = 1, 2, 3, 4  # entries of a kernel's context; entry 0 is the kernel's address
 ALL = constant(True, Kind.BOOL, True)
+_copies: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 
 
 def stored_kind(array: Array) -> Kind:
     """Only data are stored as integers; elsewhere a float holds them exactly."""
     return Kind.INT if array.space is Space.DATA and array.kind is not Kind.REAL else Kind.REAL
+
+
+def laid_out(array: Array, last: int = -1) -> np.ndarray:
+    """Contiguous data with this axis last. All kernels share one copy, if a copy is needed."""
+    values = np.moveaxis(array.values, last, -1) if array.shape else array.values
+    if values.flags.c_contiguous:
+        return values
+    key = (array.serial, last % len(array.shape))
+    copy = _copies.get(key)
+    return _copies.setdefault(key, np.ascontiguousarray(values)) if copy is None else copy
 
 
 class Memory:
@@ -63,9 +75,9 @@ class Memory:
         return self._bases[array]
 
     def turned(self, array: Array, axis: int) -> Array:
-        """A copy of data with this axis last, so that lanes read neighbours."""
+        """Data with this axis last, so that lanes read neighbours."""
         if (array, axis) not in self._turned:
-            values = np.ascontiguousarray(np.moveaxis(array.values, axis, -1))
+            values = laid_out(array, axis)
             self._turned[array, axis] = Array(array.name, values.shape, array.kind, Space.DATA, array.bounds, values)
         return self._turned[array, axis]
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from ppl.codegen.callbacks import Callback
 from ppl.codegen.emit import Emitter
+from ppl.codegen.memory import laid_out
 from ppl.codegen.recurrences import streamline
 from ppl.compiler.staging import RoutineCall, stage
 from ppl.graph.code import Block
@@ -109,8 +110,9 @@ class Kernel:
         emitter = Emitter(block, offsets, functools.cache(_resolve))
         self.text = emitter.module(block, result)
         self.code = machine_code(self.text)
-        self.work, self.work_size, self._owners = emitter.memory.work, emitter.memory.work_size, emitter.memory.pointers
-        self.pointers = [address_of(p.values) if isinstance(p, Array) else p.address for p in self._owners]
+        self.work, self.work_size = emitter.memory.work, emitter.memory.work_size
+        self._owners = [laid_out(p) if isinstance(p, Array) else p for p in emitter.memory.pointers]
+        self.pointers = [address_of(p) if isinstance(p, np.ndarray) else p.address for p in self._owners]
         self.callbacks = [p for p in self._owners if isinstance(p, Callback)]
 
     def bind(self, state: np.ndarray, stream: np.ndarray | None = None) -> Bound:
