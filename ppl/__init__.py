@@ -61,12 +61,15 @@ from ppl.frontend.python import range_ as range
 from ppl.frontend.text import load, parse
 
 if TYPE_CHECKING:
+    from ppl import kernels
     from ppl.data.sources import read_data
     from ppl.inference.batches import infer_each
     from ppl.inference.calibration.calibrate import calibrate
     from ppl.inference.calibration.geweke import geweke
     from ppl.inference.compiled import Compiled, compile
+    from ppl.inference.finite.chain import MarkovChain
     from ppl.inference.infer import extend, infer
+    from ppl.inference.optimize import optimize
     from ppl.inference.pointwise import compare_loo, log_likelihood, loo
     from ppl.inference.predict import predict
     from ppl.inference.simulate import simulate
@@ -74,6 +77,7 @@ if TYPE_CHECKING:
     from ppl.inference.weighted.updating import update
     from ppl.reporting import report
     from ppl.results.calibration import Calibration
+    from ppl.results.optimum import Optimum
     from ppl.results.posterior import Posterior
     from ppl.results.storage import read
 
@@ -81,6 +85,8 @@ if TYPE_CHECKING:
 _LAZY = {
     "Calibration": "results.calibration",
     "Compiled": "inference.compiled",
+    "MarkovChain": "inference.finite.chain",
+    "Optimum": "results.optimum",
     "Posterior": "results.posterior",
     "calibrate": "inference.calibration.calibrate",
     "compare": "inference.weighted.comparison",
@@ -92,6 +98,7 @@ _LAZY = {
     "infer_each": "inference.batches",
     "log_likelihood": "inference.pointwise",
     "loo": "inference.pointwise",
+    "optimize": "inference.optimize",
     "predict": "inference.predict",
     "read": "results.storage",
     "read_data": "data.sources",
@@ -132,6 +139,7 @@ __all__ = [
     "Laplace",
     "LogNormal",
     "Logistic",
+    "MarkovChain",
     "Mixture",
     "Model",
     "Multinomial",
@@ -139,6 +147,7 @@ __all__ = [
     "MvStudentT",
     "NegativeBinomial",
     "Normal",
+    "Optimum",
     "Ordered",
     "OrderedLogistic",
     "Pareto",
@@ -164,6 +173,7 @@ __all__ = [
     "geweke",
     "infer",
     "infer_each",
+    "kernels",
     "load",
     "log_likelihood",
     "logpdf",
@@ -171,6 +181,7 @@ __all__ = [
     "loo",
     "model",
     "observe",
+    "optimize",
     "parse",
     "predict",
     "range",

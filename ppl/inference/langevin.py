@@ -54,6 +54,7 @@ _MOVE, _NEXT, _NEXT_GRADIENT, _SCRATCH, _ANCHOR, _ANCHOR_GRADIENT, _VECTOR_COUNT
     SHARED_VECTORS, SHARED_VECTORS + 7
 )
 _MOST_UNSTABLE, _MOST_AT_A_WALL = 50, 500  # steps in a row
+_LARGEST_FALL = 1000.0  # of the log density in one step; a minibatch's estimate of it is allowed far more
 _ANCHORINGS = (0.25, 0.5, 0.75, 1.0)  # shares of warm-up
 _SMALL = 0.1  # a chosen step times the largest curvature: a normal's variance comes out 5% too large
 _SCHEDULES = ("constant", "polynomial", "cyclical")
@@ -108,6 +109,9 @@ def _transition(outer: Pointer, statistics: Pointer, unused: Pointer, n: int) ->
         # Beyond a curvature of 2 / step, each step overshoots by more than the last.
         bend = inner(gradient, move, width)[0] - inner(slope, move, width)[0]
         numbers[_UNSTABLE] = numbers[_UNSTABLE] + 1 if step * bend > 2 * inner(move, move, width)[0] else 0.0
+        # Where the curvature varies, one overshoot can throw the chain so far that it never comes back.
+        allowed = _LARGEST_FALL * (abs(numbers[LOG_DENSITY]) + 1e7 if plates[0] else 1 + c[SIZE] / 100)
+        numbers[_UNSTABLE] += math.inf if numbers[LOG_DENSITY] - value > allowed else 0.0
         assign(position, ahead, width)
         assign(gradient, slope, width)
         numbers[LOG_DENSITY], numbers[_REFUSED] = value, 0.0
@@ -224,7 +228,7 @@ class LangevinWalker(Walker):
         super().raise_failure()
         if self.numbers[_FAILED_AT]:
             cause = (
-                "each step overshoots by more than the one before"
+                "its steps overshoot further and further"
                 if self.numbers[_UNSTABLE] > _MOST_UNSTABLE
                 else "its steps land where the density is zero or its gradient is not finite"
             )

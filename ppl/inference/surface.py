@@ -28,10 +28,11 @@ class Surface:
         return self.gradient(np.ascontiguousarray(position, float), gradient), gradient
 
     def read(self) -> np.ndarray:
-        """The coordinates of the chain's state."""
-        position = np.zeros(self.space.size)
-        self._unconstrain(position, self.chain.state)
-        return position
+        """The coordinates of the chain's state. Those of elements that do not exist come out random, and become 0."""
+        position, again = np.zeros((2, self.space.size))
+        for each in (position, again):
+            self._unconstrain(each, self.chain.state)
+        return np.where((position != again) & self.space.free.varying, 0.0, position)
 
     def write(self, position: np.ndarray) -> None:
         self._constrain(np.ascontiguousarray(position, float), self.chain.state)
@@ -83,7 +84,7 @@ def hessian(function: Function, position: np.ndarray) -> np.ndarray:
             rows[i] = row(i, step)
             if not abs(rows[i, i]) * step**2 < 1e-5:
                 rows[i] = row(i, max(np.fmin(1e-3 / np.sqrt(abs(rows[i, i])), step / 100), 1e-12 * size, 1e-100))
-    return (rows + rows.T) / 2
+        return (rows + rows.T) / 2
 
 
 def largest_curvature(function: Function, position: np.ndarray, generator: np.random.Generator) -> float:

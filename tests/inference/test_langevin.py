@@ -52,6 +52,12 @@ def test_a_step_that_is_too_large_is_an_error_even_if_nothing_overflows(step):
         ppl.infer(NORMAL, method="ula", step_size=step, seed=1)
 
 
+@pytest.mark.parametrize("step", [2.0, 100.0])
+def test_one_overshoot_into_a_flat_tail_is_an_error(step):
+    with pytest.raises(ppl.Error, match="blew up"):
+        ppl.infer(ppl.parse("x ~ Gamma(3, 2)"), method="ula", step_size=step, seed=1)
+
+
 def test_sgld_blows_up_with_an_error():
     with pytest.raises(ppl.Error, match="blew up"):
         ppl.infer(MEAN, ROWS, "sgld", step_size=0.01, seed=1)

@@ -1,0 +1,1 @@
+"""Markov chains on finitely many states, with their transition matrices in hand."""
