@@ -53,8 +53,8 @@ class Optimum:
 
     def _estimate(self, name: str) -> Estimate:
         if name in self._left_out:
-            hint = "For its posterior at this point, pass the estimates to infer as given=."
-            raise Error(f"{name} was integrated out, so it has no estimate", hint=hint)
+            advice = "For its posterior at this point, pass the estimates to infer as given=."
+            raise Error(f"{name} was integrated out, so it has no estimate", hint=advice)
         if name not in self._estimates:
             hint = did_you_mean(name, self._estimates, f"It has: {', '.join(self._estimates)}.")
             raise Error(f"this result has no variable {name!r}", hint=hint)

@@ -63,7 +63,7 @@ class _Replicas:
         generator = self.chain.generator
         if high - low < _MOST_VALUES:
             logs = np.array([density(value) for value in np.arange(low, high + 1)])
-            new = low + np.argmax(logs + generator.gumbel(size=len(logs)))
+            new = low + int(np.argmax(logs + generator.gumbel(size=len(logs))))
         else:
             new = math.floor(self._slice(density, self.chain.state[column] + generator.uniform(), 4.0, low, high + 1))
         self.states[:, column] = self.chain.state[column] = new
