@@ -1,6 +1,7 @@
 """What each command does. Each returns its exit status, or None for success."""
 
 import argparse
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import ppl
 from ppl.cli import outputs
 from ppl.cli.inputs import assignments, data_of, declared, is_model, models_of, names_in, proposals_of
+from ppl.data.text import printable
 from ppl.errors import Error, did_you_mean
 from ppl.results.files import write_text
 
@@ -35,6 +37,10 @@ def _stated(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return keywords | args.options
 
 
+def _flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
 @contextmanager
 def _about_flags(args: argparse.Namespace) -> Iterator[None]:
     """An option that the method lacks may be a misspelt flag of the command."""
@@ -42,8 +48,10 @@ def _about_flags(args: argparse.Namespace) -> Iterator[None]:
         yield
     except Error as error:
         for name in args.options:
-            if f"no option '{name}'" in error.message and not (error.hint or "").startswith("Did you mean"):
-                error.hint = did_you_mean(name, args.flags, error.hint)
+            if f"no option '{name}'" in error.message:
+                near = re.fullmatch(r"Did you mean '(\w+)'\?", error.hint or "")
+                error.message = error.message.replace(f"'{name}'", _flag(name))
+                error.hint = did_you_mean(name, [*args.flags, *([_flag(near[1])] if near else [])], error.hint)
         raise
 
 
@@ -133,7 +141,7 @@ def _fact_lines(facts: dict[str, Any], data: dict[str, np.ndarray]) -> Iterator[
         rows.append(("observed" if fact["observed"] else "data", name + _shape(fact["shape"]), extent + imputed))
     for size, labels in facts["labels"].items():
         rows.append(
-            ("labels", f"{size} = {len(labels)}", ", ".join(map(str, labels[:8])) + ", ..." * (len(labels) > 8))
+            ("labels", f"{size} = {len(labels)}", ", ".join(map(printable, labels[:8])) + ", ..." * (len(labels) > 8))
         )
     for name, fact in facts["latents"].items():
         rows.append(("latent", name + _shape(fact["shape"]), "discrete" if fact["discrete"] else "continuous"))

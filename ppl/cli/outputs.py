@@ -94,6 +94,7 @@ def _summary(post: Posterior, names: tuple[str, ...]) -> dict[str, Any]:
             content[key] = getattr(post, key)
         except (AttributeError, Error):
             continue
+    content |= getattr(post, "_figures", dict)()
     imputed = {name: len(v.positions) for name, v in post._variables.items() if v.role == "imputed"}
     return content | {"imputed": imputed, "summary": post._table(names).to_dict(), "warnings": post.warnings}
 

@@ -39,7 +39,7 @@ def present(values: np.ndarray) -> np.ndarray:
 
 def is_discrete(values: np.ndarray) -> bool:
     values = present(values)
-    return bool(values.size) and not (values % 1).any() and np.ptp(values) <= _FEW_VALUES
+    return bool(values.size) and not (values % 1).any() and np.ptp(values) <= _FEW_VALUES and abs(values[0]) < 1e12
 
 
 def _named(post: Posterior, name: str) -> list[Element]:

@@ -48,7 +48,7 @@ def ranks(
         low, high = binom.ppf([0.005, 0.995], len(own), 1 / bins)
         entries["99% range of a bar, if calibrated"] = axes.axhspan(low, high, color="#E4E4E4", linewidth=0)
         look = {"color": style.ALERT if failed else style.MAIN, "alpha": 0.75, "rwidth": 0.88}
-        axes.hist(own, bins, (0, 1), **look)
+        axes.hist(own, bins, range=(0, 1), **look)
         axes.axhline(len(own) / bins, color=style.INK, linewidth=0.6)
         axes.set_title(style.literal(elements[k]) + " (fails)" * bool(failed), size=style.FONT)
         axes.set(xlim=(0, 1), xticks=[0, 0.5, 1], ylabel="replications" * (n % across == 0))
