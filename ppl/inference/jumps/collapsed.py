@@ -14,13 +14,11 @@ from ppl.graph.code import Code
 from ppl.graph.expr import FALSE, Expr, rewriter
 from ppl.graph.model import Latent
 from ppl.inference.jumps.linear import Linear, Subset
-from ppl.inference.jumps.move import counters
+from ppl.inference.jumps.move import WARNING, counters
 from ppl.inference.jumps.structure import Index, Structure, local_dependents, localised, names_of
 from ppl.inference.jumps.sweeps import Sweep, kinds_of
 from ppl.inference.steps import Chain, Generated, Step, Transition
 from ppl.runtime.subsets import SINGULAR
-
-SINGULAR_NOTE = "Rounding made a Gaussian block singular"
 
 
 def collapses(structure: Structure, linear: Linear | None, control: Latent) -> bool:
@@ -98,6 +96,6 @@ class _Sweeper(Generated):
 
     def notes(self) -> list[str]:
         names = ", ".join(names_of(self.step.linear.latents))
-        message = f"{SINGULAR_NOTE} ({names}), so the models' probabilities may be wrong. Centre and scale the "
-        message += "predictors, or use narrower priors."
+        message = f"{WARNING}Rounding made the Gaussian block of {names} singular, so the models' probabilities may "
+        message += "be wrong. Centre and scale the predictors, or use narrower priors."
         return [message] if self.bound.view(self.step.subset.memory)[SINGULAR] else []

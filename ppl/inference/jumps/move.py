@@ -29,6 +29,7 @@ from ppl.runtime.jit import KERNEL, floats, helper, integers, routine, run_kerne
 from ppl.runtime.random import draw_exponential
 from ppl.runtime.vectors import Pointer, copy, fill
 
+WARNING = "Warning: "  # a note that starts with this is issued as a warning
 _STREAM, _SIZE, _STATE, _PROPOSAL, _REPLAY, _BLANK, _LEDGER, _TAGS, _LEARNT = range(1, 10)
 _TAGGING, _LEARNING, _CURRENT, _PROPOSED, _STATISTICS, _STAGES, _EDITS = range(10, 17)
 

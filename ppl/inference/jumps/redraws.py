@@ -9,37 +9,41 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ppl.compiler.conditionals.enumerated import count_of
+from ppl.compiler.parts import summed
 from ppl.compiler.terms import Term, add_terms, or_impossible
-from ppl.graph.code import Code, Loop, is_static, start_of
-from ppl.graph.expr import ZERO, Array, Kind, const, reduce, substitute, var
+from ppl.graph.code import Code, Loop, start_of
+from ppl.graph.expr import ONE, ZERO, Array, Kind, const, reduce, substitute, var
 from ppl.graph.model import Latent
 from ppl.graph.scalar import clip, exp, log, sum_over, to_int
 from ppl.inference.jumps.births import Conditional
 from ppl.inference.jumps.ledger import SOURCE, Ledger
 from ppl.inference.jumps.linear import Linear
 from ppl.inference.jumps.move import Stage
-from ppl.inference.jumps.structure import Index, Structure, localised
+from ppl.inference.jumps.structure import Index, Structure, localised, site_at
 
 _MOST_LABELS = 200
 
 
 class Redraws:
-    """What a jump of these controls can redraw. No two of the parts share a term, so their order is free."""
+    """What a jump can redraw. No two of the parts share a term, so their order is free."""
 
     def __init__(
         self,
         structure: Structure,
-        controls: Sequence[Latent],
+        wanted: Sequence[Latent],
         labels: Sequence[Latent] = (),
         keep: Sequence[Latent] = (),
+        whole: bool = False,
     ) -> None:
+        """The rest of `wanted` is born first: from its prior, or if the jump is of `whole` models, from a fit."""
         self.structure = structure
-        affected = structure.affected(controls)
+        self.companions = [] if whole else [v for v in structure.neighbours(wanted) if v not in wanted]
         excluded = [*structure.controls, *keep]
         while True:
-            self._choose(affected, labels, excluded)
+            self._choose(wanted, labels, excluded)
             # What is born earlier must not depend on what is drawn later.
-            parents = structure.parents([v for v in affected if v not in self.latents])
+            first = [v for v in wanted if v not in self.latents]
+            parents = structure.limits(first) if whole else structure.parents(first)
             if not (early := [v for v in self.latents if v.array in parents]):
                 break
             excluded += early
@@ -61,8 +65,7 @@ class Redraws:
         for latent in labels:
             if free([latent]) and (found := _own_terms(structure, latent)):
                 self.labels[latent] = found
-        companions = [v for v in structure.neighbours(affected) if v not in affected]
-        self.linear = Linear.among(structure, free(affected), free(companions))
+        self.linear = Linear.among(structure, free(affected), free(self.companions))
         for latent in sorted(affected, key=lambda v: -v.array.size):
             if free([latent]) and (conditional := Conditional.of(structure, latent)):
                 self.conjugate[latent] = conditional
@@ -87,8 +90,8 @@ class Redraws:
 def _own_terms(structure: Structure, latent: Latent) -> tuple[Index, list[Term]] | None:
     """The terms of one label, if labels are independent given the rest."""
     array, terms = latent.array, structure.terms_on([latent])
-    always = len(latent.slots) == array.size and all(is_static(s.scope) and not s.value.rank for s in latent.sites)
-    if not always or count_of(array) > _MOST_LABELS or structure.is_hidden(terms, [array]):
+    single = not any(site.value.rank for site in latent.sites)
+    if not single or count_of(array) > _MOST_LABELS or structure.is_hidden(terms, [array]):
         return None
     at = tuple(var("label", 0, n) for n in array.shape)
     own = [term for term in [localised(term, [array], at) for term in terms] if term]
@@ -99,10 +102,15 @@ def _labels(ledger: Ledger, latent: Latent, at: Index, terms: list[Term]) -> Sta
     code, array = Code(), latent.array
     low, count, z = int(array.bounds[0]), count_of(array), array[at]
     total, logs, weights = code.let(0.0), Array("logs", (count,)), Array("weights", (count,))
-    with code.inside(tuple(Loop(v, ZERO, const(n)) for v, n in zip(at, array.shape, strict=True))):
+    loops = tuple(Loop(v, ZERO, const(n)) for v, n in zip(at, array.shape, strict=True))
+    exists = sum(summed(site_at(site, at).scope, ONE) for site in latent.sites) > ZERO
+    with code.inside((*loops, exists)):
+        # As variables of the code, they keep `add_terms` from taking a term of data alone for a constant.
+        here = {i: code.let(i, Kind.INT, i.bounds) for i in at}
         with code.loop(count) as k:
-            value, density = low + k, code.let(0.0)
-            add_terms(code, density, [term.map(lambda e: substitute(e, {z: value})) for term in terms])
+            value, density = code.let(low + k, Kind.INT, array.bounds), code.let(0.0)
+            own = [term.map(lambda e: substitute(substitute(e, {z: value}), here)) for term in terms]
+            add_terms(code, density, own)
             code.set(logs[k], or_impossible(density))
         j = var("j", 0, count)
         top = code.let(reduce("max", j, 0, count, logs[j]))

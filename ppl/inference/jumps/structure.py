@@ -60,10 +60,10 @@ class Structure:
             for site in latent.sites:
                 if not site.dist.proper and not latent.imputed:
                     raise Error(
-                        f"{latent.name} has an improper prior in only some of the models, "
+                        f"{latent.name} has an improper prior and exists in only some of the models, "
                         "so their probabilities are undefined",
                         site.span,
-                        "Give it a proper prior on the scale of the data.",
+                        "Give it a proper prior on the scale of the data: the probabilities depend on that scale.",
                     )
         for control in self.controls:
             if not forms_of(control) <= {"box", "ordered"}:
@@ -80,6 +80,11 @@ class Structure:
     def parents(self, latents: Iterable[Latent]) -> frozenset[Array]:
         """What the priors of these latents read."""
         return self.reads(e for latent in latents for site in latent.sites for e in site.dist.expressions())
+
+    def limits(self, latents: Iterable[Latent]) -> frozenset[Array]:
+        """What the ends of these latents' supports read."""
+        supports = [site.dist.support() for latent in latents for site in latent.sites]
+        return self.reads(end for support in supports for end in (support.lower, support.upper))
 
     def affected(self, controls: Collection[Latent]) -> list[Latent]:
         """The dependents that may appear or vanish when these controls change, directly or not."""
