@@ -26,4 +26,5 @@ class TemperedPosterior(WeightedPosterior):
 
     def _restore(self, extras: Mapping[str, Any]) -> None:
         super()._restore(extras)
+        self._weights.runs = len(extras["temperatures"])
         self.temperatures, self._options = [np.array(t) for t in extras["temperatures"]], dict(extras["options"])

@@ -14,12 +14,12 @@ class LogWeights:
     """The weights of a sample whose plain average estimates the evidence. NaN counts as a weight of zero.
 
     `families` numbers groups of draws that are independent of each other, such as those with one ancestor.
-    Without it, every draw is independent.
+    Without it, every draw is independent. The sample may consist of several independent `runs` of equal length.
     """
 
-    def __init__(self, logs: np.ndarray, families: np.ndarray | None = None) -> None:
+    def __init__(self, logs: np.ndarray, families: np.ndarray | None = None, runs: int = 1) -> None:
         self.logs = np.where(np.isnan(logs), -np.inf, logs)
-        self.families = families
+        self.families, self.runs = families, runs
         self.largest = float(self.logs.max())
 
     def __len__(self) -> int:
@@ -53,11 +53,16 @@ class LogWeights:
 
     def error_of_sum(self, centred: np.ndarray) -> np.ndarray:
         """The standard error of the sum of each row, given terms from which their expected values are taken."""
+        within, between = self.errors_of_sum(centred)
+        return np.where(between**2 > excess_limit(self.runs) * within**2, between, within)
+
+    def errors_of_sum(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the scatter of the families, and from that of the runs."""
+        between = _scatter(centred.reshape(len(centred), self.runs, len(self) // self.runs).sum(2))
         if self.families is not None:
             order, starts = self._by_family
             centred = np.add.reduceat(centred[:, order], starts, axis=1)
-        count = centred.shape[1]
-        return np.sqrt(np.einsum("ij,ij->i", centred, centred) * (count / (count - 1) if count > 1 else np.nan))
+        return _scatter(centred), between
 
     @cached_property
     def _by_family(self) -> tuple[np.ndarray, np.ndarray]:
@@ -68,6 +73,19 @@ class LogWeights:
     @cached_property
     def pareto_k(self) -> float:
         return pareto_k(self.scaled)
+
+
+def _scatter(centred: np.ndarray) -> np.ndarray:
+    count = centred.shape[1]
+    return np.sqrt(np.einsum("ij,ij->i", centred, centred) * (count / (count - 1) if count > 1 else np.nan))
+
+
+def excess_limit(runs: int, surprise: float = 1.0) -> float:
+    """Few runs give a noisy variance, which should overrule another estimate only if it is this many times larger.
+
+    Chance takes it beyond the limit with a probability below exp(-surprise) (Laurent and Massart, 2000).
+    """
+    return 1 + 2 * math.sqrt(surprise / (runs - 1)) + 2 * surprise / (runs - 1) if runs > 1 else 1e100
 
 
 def pareto_k(values: np.ndarray) -> float:

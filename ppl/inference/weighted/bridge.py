@@ -26,6 +26,8 @@ from ppl.inference.weighted.moves import step_for
 from ppl.inference.weighted.shortfall import shortfall
 from ppl.inference.weighted.target import Prior, density_kernel, is_latent_site
 
+_HUGE = 1e290
+
 
 @dataclass(frozen=True)
 class Path:
@@ -47,7 +49,7 @@ class Bridge:
         power = Array("power", (), space=Space.STATE, bounds=(TINY, 1.0))
         self.model, self.program, self._moves = model, model.with_inputs(self._level, power), moves
         self._afterwards = () if more else problem_of(model, forward=True).afterwards
-        self.prior = Prior(self.program, wide=True)
+        self.prior = Prior(self.program, wide=settled is None)
         self.weight_terms = [*self.prior.weight_terms, *more]
         conditions = [term for term in self.weight_terms if term.required]
         self.hurdles = [term for term in conditions if not is_latent_site(term.source)]
@@ -72,6 +74,16 @@ class Bridge:
             return self._path(self._level, terms, self.program.kernel(prelude(self.program.graph, score.reads), score))
 
         return self.program.cached("narrowing", make)
+
+    def clipped(self, states: np.ndarray) -> set[str]:
+        """The latents that many of these states hold at the limits of a float, where weights and moves disagree."""
+        found = set()
+        for name, latent in self.model.graph.latents.items():
+            sizes = np.abs(states[:, latent.offset + latent.slots])
+            extreme = (sizes > _HUGE) | ((sizes < 1 / _HUGE) & (sizes > 0))
+            if name not in self._afterwards and extreme.any(1).mean() > 0.02:
+                found.add(name)
+        return found
 
     def widened(self, states: np.ndarray) -> np.ndarray:
         return np.column_stack([states, np.ones((len(states), 2))])

@@ -21,7 +21,7 @@ _WARMUP, _SLICE = 120, 256
 def step_for(problem: Problem, moves: str) -> Step:
     if moves == "auto":
         # Gradients give no warning of a wall, and closed-form conditionals need no tuning.
-        plans = Candidates(problem, problem.names, Tuning(), noncentre=False)
+        plans = Candidates(problem, problem.names, Tuning())
         return problem.cycle((plans.nuts() if plans.inexact and not plans.walled else plans.gibbs()).steps)
     if moves == "gibbs" or not problem.continuous:
         return problem.cycle(problem.gibbs(problem.names, "metropolis" if moves == "mh" else "gibbs"))

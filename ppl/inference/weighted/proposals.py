@@ -15,7 +15,7 @@ from ppl.inference.program import Program
 from ppl.inference.proposal import ModelProposal
 from ppl.inference.settings import between, one_of
 from ppl.inference.weighted.rows import Batch, Rows
-from ppl.inference.weighted.target import Prior, improper_sites, prior_of, why_no_evidence
+from ppl.inference.weighted.target import Prior, prior_of, why_no_evidence
 
 
 def log_ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -49,8 +49,8 @@ class FromPrior(Proposal):
 
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
-        if improper_sites(prior.program):
-            self.description = "the prior, with wide Cauchy densities for its improper parts"
+        if prior.stand_ins:
+            self.description = f"the prior, with a stand-in for {', '.join(sorted({s.name for s in prior.stand_ins}))}"
 
     def draw(self, rows: Rows, count: int) -> Batch:
         states = rows.new(count)

@@ -22,9 +22,10 @@ from ppl.inference.weighted.target import require_proper
 from ppl.inference.weighted.tempering import Population, Run, Sampler, Shape
 from ppl.inference.workers import spread
 from ppl.results.tempered import TemperedPosterior
-from ppl.results.weights import LogWeights
+from ppl.results.weights import LogWeights, excess_limit
 
 _RUNS, _FEWEST_CHAINS = 4, 50
+_MORE = "Try more particles, a larger chain_length or other moves."
 _LARGE_ERROR, _FEWEST_SURVIVORS = 0.5, 100
 
 
@@ -96,29 +97,31 @@ def _evidence(runs: Sequence[Run], earlier_variance: float) -> tuple[float, floa
     weights, count = LogWeights(logs), len(runs)
     within = np.mean([run.variance for run in runs]) + count * earlier_variance
     between = logs.var(ddof=1) if count > 1 else 0.0
-    # Few runs give a noisy variance, so they overrule the genealogies only when they clearly contradict them.
-    excess = between / (within + 1e-20) if count > 1 else 0.0
-    limit = 1 + 2 * math.sqrt(2 / max(count - 1, 1))
-    error = math.sqrt((between if excess > limit else within) / count)
-    return weights.log_mean, error, bool(excess > limit**2 + 2 and error > 0.05)
+    error = math.sqrt((between if between > excess_limit(count) * within else within) / count)
+    return weights.log_mean, error, bool(between > excess_limit(count, 8) * within and error > 0.05)
 
 
 def _advice(runs: Sequence[Run], error: float, disagree: bool) -> list[str]:
-    found, more = [], "Try more particles, a larger chain_length or other moves."
+    found = []
     if disagree:
         values = ", ".join(f"{run.log_evidence:.2f}" for run in runs[:8])
         found.append(
-            f"The independent runs disagree on the log evidence ({values}), so some may have missed a mode. {more}"
+            f"The independent runs disagree on the log evidence ({values}), so some may have missed a mode. {_MORE}"
         )
     elif error > _LARGE_ERROR:
         found.append(
-            f"The log evidence has a standard error of {error:.2g}; at that size it also tends to be too low. {more}"
+            f"The log evidence has a standard error of {error:.2g}; at that size it also tends to be too low. {_MORE}"
         )
     if (stickiness := max(run.stickiness for run in runs)) > 0.7:
-        found.append(f"The moves mix slowly: the ends of a chain have a correlation of {stickiness:.2f}. {more}")
+        found.append(f"The moves mix slowly: the ends of a chain have a correlation of {stickiness:.2f}. {_MORE}")
     survivors = sum(run.survivors for run in runs)
     if survivors < min(_FEWEST_SURVIVORS, sum(len(run.states) for run in runs) / 10):
         found.append(f"At one step, only {survivors} particles met the model's conditions. Try more particles.")
+    if clipped := sorted(set().union(*[run.clipped for run in runs])):
+        found.append(
+            f"Many draws of {', '.join(clipped)} are too small or too large for a float, so the evidence may be off by "
+            "more than its standard error says. Use a less vague prior."
+        )
     divergences, total = sum(run.divergences for run in runs), sum(len(run.states) for run in runs)
     if divergences > total / 100:
         found.append(
@@ -128,18 +131,33 @@ def _advice(runs: Sequence[Run], error: float, disagree: bool) -> list[str]:
     return found
 
 
+def _disagreement(program: Program, states: np.ndarray, weights: LogWeights) -> list[str]:
+    """Whether the runs' means of some latent differ by far more than each run's own error."""
+    if weights.runs == 1 or not states.size:
+        return []
+    with np.errstate(all="ignore"):
+        offsets = (states - weights.normalised @ states).T
+        within, between = weights.errors_of_sum(offsets * weights.normalised)
+        limit = excess_limit(weights.runs, 8 + math.log(len(offsets)))
+        apart = (between**2 > limit * within**2) & (between**2 > 0.01 * (offsets**2 @ weights.normalised))
+    names = [name for name, v in program.graph.latents.items() if apart[v.offset + v.slots].any()]
+    return [f"The independent runs disagree on {', '.join(names)}, so some may have missed a mode. {_MORE}"] * bool(
+        names
+    )
+
+
 def pooled(
     bridge: Bridge, settings: Settings, runs: Sequence[Run], options: dict[str, Any], earlier_variance: float = 0.0
 ) -> TemperedPosterior:
     log_evidence, error, disagree = _evidence(runs, earlier_variance)
     firsts = np.cumsum([0, *[run.families.max() + 1 for run in runs]])
     families = np.concatenate([run.families + first for run, first in zip(runs, firsts, strict=False)])
-    weights = LogWeights(np.repeat([run.log_evidence for run in runs], len(runs[0].states)), families)
+    weights = LogWeights(np.repeat([run.log_evidence for run in runs], len(runs[0].states)), families, len(runs))
     plan = [f"{', '.join(names)}: {how}" for names, how in bridge.tempering.step.describe()]
     if levels := max(int((run.powers == 0).sum()) for run in runs):
         plan.append(f"Few draws from the prior meet the conditions, so {levels} steps of splitting came first.")
     rows, states = Rows(bridge.model, settings.seed), np.concatenate([run.states for run in runs])
-    warnings = _advice(runs, error, disagree)
+    warnings = _advice(runs, error, disagree) or _disagreement(bridge.model, states, weights)
     post = result_of(TemperedPosterior, rows, settings, states, weights, (log_evidence, error), plan, warnings)
     post.temperatures, post._options = [run.powers for run in runs], options
     return post

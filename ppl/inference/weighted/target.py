@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,17 +12,19 @@ import numpy as np
 from ppl.codegen.native import Kernel
 from ppl.compiler.forward import draw_site, in_model_order
 from ppl.compiler.terms import Term, density, or_impossible
-from ppl.distributions.continuous import Cauchy, StudentT
+from ppl.distributions.continuous import Cauchy, Gamma, InverseGamma, StudentT
 from ppl.distributions.derived import Ordered, Truncated
 from ppl.errors import Error
 from ppl.graph.code import Code, Scope, possible
 from ppl.graph.distribution import Distribution
 from ppl.graph.evaluate import Instances
-from ppl.graph.expr import Array, Expr, substitute
+from ppl.graph.expr import Array, Expr, const, substitute
 from ppl.graph.model import Site
 from ppl.graph.tensor import Tensor
+from ppl.inference.plan import problem_of
 from ppl.inference.program import Program
 
+_LEAST_SHAPE = 0.1
 Covered = Mapping[str, np.ndarray]  # for some latents, a mask of the entries of their storage
 
 
@@ -77,11 +80,22 @@ def _widened(site: Site) -> Site:
     return replace(site, dist=Ordered(dist).filling(site.value.shape)[0] if support.form == "ordered" else dist)
 
 
+def _too_vague(site: Site) -> bool:
+    """Half of the draws from Gamma(0.001, 0.001) are too small for a float."""
+    return isinstance(site.dist, Gamma | InverseGamma) and site.dist["shape"].high < _LEAST_SHAPE / 2
+
+
+def _less_vague(site: Site) -> Site:
+    dist = copy.copy(site.dist)
+    dist.params = {**dist.params, "shape": Tensor.scalar(const(_LEAST_SHAPE))}
+    return replace(site, dist=dist)
+
+
 class Prior:
     """The latents that `covered` leaves out, each drawn from its own distribution given its parents."""
 
     def __init__(self, program: Program, covered: Covered | None = None, wide: bool = False) -> None:
-        """With `wide`, a proper distribution stands in for each improper one."""
+        """With `wide`, another distribution stands in for each that is improper, or too vague to draw from."""
         self.program, self.covered = program, covered or {}
         self.guards: dict[Site, Scope] = {}  # for each site that is drawn, which of its instances are
         self.stand_ins: dict[Site, Site] = {}
@@ -93,6 +107,8 @@ class Prior:
                     self.stand_ins[site] = _stand_in(program, site)
                 elif wide and not site.dist.proper:
                     self.stand_ins[site] = _widened(site)
+                elif wide and _too_vague(site) and site.name not in problem_of(program, forward=True).afterwards:
+                    self.stand_ins[site] = _less_vague(site)
         self.improper = [site for site in self.guards if not site.dist.proper and site not in self.stand_ins]
 
     def _guard(self, site: Site) -> Scope | None:
@@ -129,7 +145,7 @@ class Prior:
             if term.required or not isinstance(site, Site) or site not in self.guards:
                 found.append(term)
             elif site in self.stand_ins:
-                found.append(Term(term.scope + self.guards[site], -self._log_density(site), site))
+                found.append(Term(term.scope + self.guards[site], term.value - self._log_density(site), site))
             else:
                 found += [replace(term, scope=(*term.scope, ~guard)) for guard in self.guards[site]]  # type: ignore[operator]
         return found

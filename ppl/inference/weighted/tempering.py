@@ -56,6 +56,7 @@ class Run:
     survivors: int  # the fewest particles that any step left with a weight
     divergences: int  # in the last step
     stickiness: float  # the largest correlation between the ends of a chain that a longer stride could not lower
+    clipped: set[str]
 
 
 def _correlation(values: np.ndarray, lag: int) -> float:
@@ -144,7 +145,7 @@ class Sampler:
 
     def run(self, start: Population | None = None) -> Run:
         now, path, rows, powers = start or self.from_prior(), self.bridge.tempering, self.rows, self.powers
-        logs = rows.run(path.score, now.states)
+        logs, clipped = rows.run(path.score, now.states), self.bridge.clipped(now.states)
         while powers[-1] < 1:
             check_weighted(rows, now.states, logs)
             possible = logs > -np.inf
@@ -161,5 +162,5 @@ class Sampler:
         check_weighted(rows, now.states, logs)
         families = np.repeat(self.genealogy.families()[0], self.shape.length)
         evidence = (self.log_evidence, self.variance + self.genealogy.variance())
-        health = (self.survivors, self.divergences, self.stickiness)
+        health = (self.survivors, self.divergences, self.stickiness, clipped | self.bridge.clipped(now.states))
         return Run(self.bridge.narrowed(now.states), families, *evidence, np.array(powers[1:]), *health)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ppl.compiler.terms import Term
+from ppl.data.arrays import to_labels, to_numbers
 from ppl.data.sources import gather
 from ppl.errors import Error, did_you_mean
 from ppl.graph.code import loops_in
@@ -36,21 +37,31 @@ from ppl.results.tempered import TemperedPosterior
 _COMPARED = 300
 
 
+def _rows_of(old: Program, name: str, raw: Any) -> tuple[np.ndarray, np.ndarray]:
+    """An input so far, and its rows in the batch: numbers, or else labels as they were written."""
+    before = old.graph.data[name]
+    if size := old.graph.labelled.get(name):
+        before, rows = _decoded(before, old.graph.labels[size]), _decoded(*to_labels(name, raw))
+    else:
+        rows = to_numbers(name, raw)
+    rows = rows[None] if rows.ndim == before.ndim - 1 else rows
+    if rows.shape[1:] != before.shape[1:] or not rows.ndim:
+        raise Error(f"{name} has shape {before.shape} so far, so a batch of shape {rows.shape} cannot follow it")
+    return before, rows
+
+
+def _decoded(codes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    places = np.where(np.isnan(codes), -1, codes).astype(int)
+    return np.asarray(np.array([*labels.tolist(), None], object)[places], object)
+
+
 def _joined(old: Program, batch: Mapping[str, Any]) -> dict[str, Any]:
     """The arrays of the batch after those so far. A single value that counted the rows goes on counting them."""
     data, declared = dict(old.source_data), [name for name in old.graph.data if name not in old.options.given]
     lengths = set()
     for name in [name for name in declared if name in batch and old.graph.data[name].ndim]:
-        before = np.asarray(data.get(name, old.graph.data[name]))
-        try:
-            rows = np.asarray(batch[name])
-        except ValueError:
-            raise Error(f"the rows of {name} in the batch differ in length") from None
-        rows = rows[None] if rows.ndim == before.ndim - 1 else rows
-        if rows.shape[1:] != before.shape[1:] or not rows.ndim:
-            raise Error(f"{name} has shape {before.shape} so far, so a batch of shape {rows.shape} cannot follow it")
-        alike = {before.dtype.kind, rows.dtype.kind} <= set("biuf")
-        data[name] = np.concatenate([before, rows]) if alike else [*before.tolist(), *rows.tolist()]
+        before, rows = _rows_of(old, name, batch[name])
+        data[name] = np.concatenate([before, rows])
         lengths.add((len(before), len(rows)))
     if not lengths:
         arrays = [name for name in declared if old.graph.data[name].ndim]
@@ -59,7 +70,7 @@ def _joined(old: Program, batch: Mapping[str, Any]) -> dict[str, Any]:
             "the batch has none of the model's arrays", hint=close or f"They are: {', '.join(arrays) or 'none'}."
         )
     for name in [name for name in declared if name in batch and not old.graph.data[name].ndim]:
-        before, value = old.graph.data[name].item(), np.ravel(batch[name]).tolist()
+        before, value = old.graph.data[name].item(), to_numbers(name, batch[name]).ravel().tolist()
         counts = old.graph.data[name].dtype.kind == "i" and len(value) == 1 and (before, value[0]) in lengths
         data[name] = before + value[0] if counts else batch[name]
     return data
@@ -157,7 +168,8 @@ def update(
         made = f"a result of {post.method}" if hasattr(post, "method") else f"a {type(post).__name__}"
         hint = 'Start with ppl.infer(model, data, method="smc", algorithm="tempering").'
         raise Error(f"update needs a result of the SMC sampler, but got {made}", hint=hint)
-    old, options, runs = program_behind(post, model), post._options, len(post.temperatures)
+    old = post._origin[0] if post._origin and model is None else program_behind(post, model)
+    options, runs = post._options, len(post.temperatures)
     new = Program(old.model, _joined(old, gather(batch)), old.options)
     # The size of the data keeps the streams of successive updates apart, even if they are given one seed.
     size = sum(values.size for values in new.graph.data.values())
@@ -168,7 +180,9 @@ def update(
     states = growth.extended(Rows(new, seeds.spawn(1)[0]), states_behind(post._particles, old))
     if states is None:
         result = tempered(new, settings, **options)
-        result.plan.append("The batch changed the density of the earlier data, so the sampler started from the prior.")
+        result.plan.append(
+            "The model with the batch does not extend the old one, so the sampler started from the prior."
+        )
         return result
     bridge, weights = Bridge(new, options["moves"], growth.seen), post._weights
     assert weights.families is not None
