@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import pickle
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ppl.data.sources import gather
-from ppl.errors import Error, InferenceWarning, warn
+from ppl.errors import Error, warn
 from ppl.inference.compiled import Compiled, as_model
 from ppl.inference.infer import infer
 from ppl.inference.progress import Progress
 from ppl.inference.settings import Seed, seed_sequence
 from ppl.inference.workers import as_executor, gathered, packed
-from ppl.results.posterior import Posterior
+from ppl.results.posterior import Posterior, quietly
 
 
 def _fit(key: Any, model: Any, data: Any, method: Any, arguments: Mapping[str, Any]) -> Posterior:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InferenceWarning)  # each result keeps its own
+        with quietly():
             return infer(model, data, method, progress=False, **arguments)
     except Error as error:
         raise Error(f"data set {key!r}: {error.message}", error.span, error.hint) from None

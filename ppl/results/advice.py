@@ -13,7 +13,7 @@ from ppl.results.posterior import Posterior
 R_HAT_LIMIT, ESS_PER_CHAIN = 1.01, 100
 _SUSPECT_R_HAT, _SUSPECT_ESS = 1.007, 1.6  # the screen is rough, so it errs on the side of suspicion
 _FAR_APART = 1.05  # an R-hat that is no accident
-_EXAMINED, _MOST_PERMUTED = 6, 200
+_EXAMINED, _MOST_PERMUTED = 4, 200
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,18 @@ class Watched:
         smallest, step = np.inf, max(2**20 // (rows.shape[0] * rows.shape[1]), 1)
         for first in range(0, len(self.columns), step):
             with np.errstate(all="ignore"):
-                found = _ess(self.series(rows, np.arange(first, min(first + step, len(self.columns)))))
+                x = self.series(rows, np.arange(first, min(first + step, len(self.columns))))
+                found = _ess(x)[~diagnostics.settled(x)]
             smallest = np.fmin.reduce(found, initial=smallest)
         return float(smallest)
 
 
 def _ess(x: np.ndarray) -> np.ndarray:
-    return np.where(diagnostics.settled(x), np.inf, np.fmin(diagnostics.ess_bulk(x), diagnostics.ess_tail(x)))
+    return np.fmin(diagnostics.ess_bulk(x), diagnostics.ess_tail(x))
 
 
 def _r_hat(x: np.ndarray) -> np.ndarray:
-    return np.where(diagnostics.settled(x), 1, np.nan_to_num(diagnostics.r_hat(x)))
+    return np.fmax(diagnostics.r_hat(x), 0)
 
 
 def _worst(badness: np.ndarray, suspect: float, certain: float, discrete: np.ndarray) -> np.ndarray:
@@ -104,7 +105,10 @@ def _mixing(post: Posterior, rows: np.ndarray, watched: Watched) -> Iterator[str
     rough_r_hat, rough_ess = (values[watched.columns] for values in diagnostics.screen(rows))
     if np.isnan(rough_ess).all() and draws > 20 and (rows == rows[:, :1]).all():
         yield "No chain moved. Unless the posterior is a single point, try another method or init=."
-    if len(suspects := _worst(rough_r_hat, _SUSPECT_R_HAT, _FAR_APART, watched.discrete)):
+    suspects = _worst(rough_r_hat, _SUSPECT_R_HAT, _FAR_APART, watched.discrete)
+    if len(suspects) and draws >= 2 * diagnostics.SCREENED_DRAWS:  # the draws that were skipped clear most of them
+        suspects = suspects[diagnostics.screen(rows[..., watched.columns[suspects]], draws)[0] > _SUSPECT_R_HAT]
+    if len(suspects):
         r_hat = _r_hat(watched.series(rows, suspects))
         worst = suspects[r_hat.argmax()]
         if r_hat.max() > _FAR_APART and _is_permuted(rows, watched, watched.owners[worst]):

@@ -13,8 +13,7 @@ from ppl.runtime import mixing
 
 FEWEST_DRAWS = 4
 _DIRECT_LAGS = (24, 160)  # most chains forget within a few lags, which cost far less than a Fourier transform
-_SCREENED_DRAWS, _BATCHES, _SAMPLED = 1000, 20, 160
-_SETTLED = 0.95  # of each chain's draws, at one and the same value
+SCREENED_DRAWS, _BATCHES, _SAMPLED = 1000, 20, 160
 
 
 def _split(x: np.ndarray) -> np.ndarray:
@@ -115,31 +114,24 @@ def mcse(x: np.ndarray) -> np.ndarray:
 
 def settled(x: np.ndarray) -> np.ndarray:
     """Whether all chains nearly always have one value. Its R-hat and ESS then hang on a few rare draws."""
-    return (x == quantiles(x, (0.5,))[0, :, None, None]).mean(2).min(1) >= _SETTLED
+    return (x == quantiles(x, (0.5,))[0, :, None, None]).mean(2).min(1) >= mixing.SETTLED
 
 
-def screen(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def screen(states: np.ndarray, most_draws: int = SCREENED_DRAWS) -> tuple[np.ndarray, np.ndarray]:
     """Rough values of R-hat and of the smaller ESS, for each column of (chain, draw, column), from batch means.
 
-    It takes one pass over at most a thousand draws of each chain. A settled column gives NaN.
+    It takes one pass over about `most_draws` draws of each chain. A settled column gives NaN.
     """
     chains, draws, size = states.shape
-    step = max(draws // _SCREENED_DRAWS, 1)
+    step = max(draws // most_draws, 1)
     batches = min(_BATCHES, draws // 2 * 2)
     length = draws // step // batches
-    sample = np.sort(states[:, :: max(draws * chains // _SAMPLED, 1)].reshape(-1, size), axis=0)
-    levels = sample[[len(sample) // 20, len(sample) // 2, -1 - len(sample) // 20]]
-    sums, squares = np.zeros((chains, batches, mixing.SERIES, size)), np.zeros(size)
+    sample = states[:, :: max(draws * chains // _SAMPLED, 1)].reshape(-1, size).T.copy()
+    sample.sort()
+    count = sample.shape[1]
+    levels = np.ascontiguousarray(sample.T[[count // 20, count // 2, -1 - count // 20]])
+    sums, squares, found = np.zeros((chains, batches, mixing.SERIES, size)), np.zeros(size), np.empty((2, size))
     for chain, own in zip(states, sums, strict=True):
         mixing.batch_sums(np.ascontiguousarray(chain), size, batches, length, step * size, levels, own, squares)
-    means = sums.reshape(-1, mixing.SERIES, size) / length
-    in_both_tails = means[:, 2:].reshape(chains, -1, size).mean(1).min(0) * 2 - 1
-    mean = means.mean(0)
-    means -= mean
-    variance = np.concatenate([[squares / (len(means) * length)] * 2, mean[2:]]) - mean**2
-    variance[(variance <= 1e-9 * mean**2) | ((levels[0] == levels[2]) & (in_both_tails >= _SETTLED))] = np.nan
-    halves = means.reshape(2 * chains, -1, mixing.SERIES, size)[:, :, :2].mean(1)
-    between = np.fmax.reduce((halves**2).mean(0) / variance[:2]).clip(max=1 - 1e-9)
-    spread = np.fmax.reduce(np.einsum("ijk,ijk->jk", means, means) / variance) / len(means)
-    ess = np.fmin(len(means) / spread, len(means) * length * step + 0 * spread)
-    return np.sqrt(1 - 2 / draws + between / (1 - between) * 2 * chains / (2 * chains - 1)), ess
+    mixing.judge_batches(sums, squares, size, chains, batches, length, step, found)
+    return found[0], found[1]

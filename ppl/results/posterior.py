@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -20,6 +21,28 @@ if TYPE_CHECKING:
     from ppl.results.plots import Plots
 
 _CHUNK = 2**21  # values diagnosed at once
+_quiet = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Results keep their warnings without issuing them. Unlike a filter of `warnings`, it is safe among threads."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def _mean(x: np.ndarray) -> np.ndarray:
+    exists = x == x
+    return np.where(exists, x, 0).sum((1, 2)) / exists.sum((1, 2))
+
+
+def _sd(x: np.ndarray) -> np.ndarray:
+    exists = x == x
+    squares = (np.where(exists, x - _mean(x)[:, None, None], 0) ** 2).sum((1, 2))
+    return np.sqrt(squares / np.maximum(exists.sum((1, 2)) - 1, 0))
 
 
 def _quantile(x: np.ndarray, level: float) -> np.ndarray:
@@ -110,7 +133,8 @@ class Posterior(Mapping[str, np.ndarray]):
 
     def _warn(self, message: str) -> None:
         self.warnings.append(message)
-        warn(printable(message, lines=True))
+        if not _quiet.get():
+            warn(printable(message, lines=True))
 
     def _variable(self, name: str) -> Variable:
         if name not in self:
@@ -141,8 +165,7 @@ class Posterior(Mapping[str, np.ndarray]):
         draws = self[name].reshape(*self._shape, math.prod(self._variable(name).shape))
         results = {column: np.empty(len(positions)) for column in columns}
         step = max(_CHUNK // math.prod(self._shape), 1)
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # an element that never exists has no mean
+        with np.errstate(all="ignore"):  # an element that never exists has no mean
             for first in range(0, len(positions), step):
                 x = np.ascontiguousarray(np.moveaxis(draws[..., positions[first : first + step]], 2, 0), float)
                 for column, statistic in columns.items():
@@ -161,8 +184,8 @@ class Posterior(Mapping[str, np.ndarray]):
             return f if gaps else partial(_unless_missing, f)
 
         return {
-            "mean": lambda x: np.nanmean(x, (1, 2)),
-            "sd": lambda x: np.nanstd(x, (1, 2), ddof=1),
+            "mean": _mean,
+            "sd": _sd,
             **{f"q{q}": partial(_quantile, level=q / 100) for q in (5, 50, 95)},
             "mcse": diagnostic(diagnostics.mcse, gaps=True),
             "ess_bulk": diagnostic(diagnostics.ess_bulk),

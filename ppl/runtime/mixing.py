@@ -1,9 +1,12 @@
 """The inner loops of the diagnostics of Markov chains."""
 
+import math
+
 from ppl.runtime.jit import helper, routine, shifted, summing
 from ppl.runtime.vectors import Pointer
 
 SERIES = 4  # of each column that `batch_sums` follows
+SETTLED = 0.95  # of each chain's draws, at one and the same value
 
 
 @summing
@@ -75,4 +78,49 @@ def batch_sums(
         for row in range(batch * length, (batch + 1) * length):
             _add_bulk(shifted(x, row * stride), levels, size, own, squares)
             _add_tails(shifted(x, row * stride), levels, size, shifted(own, 2 * size))
+    return 0.0
+
+
+@helper
+def _total(x: Pointer, first: int, count: int, stride: int) -> float:
+    total = 0.0
+    for k in range(first, first + count):
+        total += x[k * stride]
+    return total
+
+
+@helper
+def _is_settled(sums: Pointer, size: int, chains: int, batches: int, length: int) -> bool:
+    """A draw is in both tails only if it equals a value that is both the low and the high level."""
+    for chain in range(chains):
+        below = _total(shifted(sums, 2 * size), chain * batches, batches, SERIES * size)
+        above = _total(shifted(sums, 3 * size), chain * batches, batches, SERIES * size)
+        if below + above < (1 + SETTLED) * batches * length:
+            return False
+    return True
+
+
+@routine("d:ppiiiiip")
+def judge_batches(
+    sums: Pointer, squares: Pointer, size: int, chains: int, batches: int, length: int, step: int, out: Pointer
+) -> float:
+    """From the `batch_sums` of all chains, each column's R-hat and then each one's ESS. Rows were `step` apart."""
+    count, half, stride = chains * batches, batches // 2, SERIES * size
+    for i in range(size):
+        between = spread = -1.0  # shares of the variance: between the halves of chains, and between batches
+        for series in range(0 if _is_settled(shifted(sums, i), size, chains, batches, length) else SERIES):
+            x = shifted(sums, series * size + i)
+            mean = _total(x, 0, count, stride) / (count * length)
+            variance = (squares[i] / (count * length) if series < 2 else mean) - mean**2
+            if variance > 1e-9 * mean**2:
+                of_batches = of_halves = 0.0
+                for k in range(count):
+                    of_batches += (x[k * stride] / length - mean) ** 2
+                for k in range(2 * chains if series < 2 else 0):
+                    of_halves += (_total(x, k * half, half, stride) / (half * length) - mean) ** 2
+                spread = max(spread, of_batches / (count * variance))
+                between = min(max(between, of_halves / (2 * chains * variance)), 1 - 1e-9)
+        ratio = between / (1 - between) * 2 * chains / (2 * chains - 1)
+        out[i] = math.sqrt(1 - 1 / (half * length) + ratio) if spread >= 0 else math.nan
+        out[size + i] = min(count / spread, count * length * step) if spread >= 0 else math.nan
     return 0.0

@@ -62,6 +62,12 @@ def test_predictions_have_the_exact_moments(line, new):
     np.testing.assert_allclose(predicted["fit"], line["b"][..., None] * x)
 
 
+def test_predictions_keep_the_observations_to_compare_with(line):
+    for result in (ppl.predict(line, seed=1), ppl.simulate(LINE, {"x": X, "y": Y}, seed=1)):
+        np.testing.assert_array_equal(result.to_arviz()["observed_data"]["y"], Y)
+    assert ppl.predict(line, {"x": [3.0], "y": [2.5]}, seed=1)._inputs.data["y"] == [2.5]
+
+
 def test_groups_are_matched_by_label_and_new_ones_come_from_the_prior():
     (mean, covariance), post = exact_groups(), fitted()
     predicted = ppl.predict(post, {"group": ["c", "ab", "a", "ab"]}, seed=2)

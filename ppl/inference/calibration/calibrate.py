@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import pickle
 import threading
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ppl.data.arrays import Coded
-from ppl.errors import Error, InferenceWarning
+from ppl.errors import Error
 from ppl.inference.calibration.joint import Joint, fractional_ranks
 from ppl.inference.call import portable
 from ppl.inference.compiled import Compiled
@@ -29,7 +28,7 @@ from ppl.inference.settings import Seed, between, seed_sequence, whole
 from ppl.inference.simulate import bind_for_simulation
 from ppl.inference.workers import as_executor, gathered, packed
 from ppl.results.calibration import Calibration
-from ppl.results.posterior import Posterior
+from ppl.results.posterior import Posterior, quietly
 
 _FEWEST_RIVALS, _MOST_RIVALS = 9, 99  # draws that a true value is ranked among
 _ELEMENTS_WATCHED = 16  # of each latent
@@ -80,8 +79,7 @@ class _Replicator:
 
     def _fit(self, number: int, truth: np.ndarray, seed: np.random.SeedSequence) -> Posterior:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InferenceWarning)
+            with quietly():
                 compiled = Compiled(self._program_for(truth))
                 post = infer(compiled, method=self.method, seed=seed, progress=False, **self.arguments)
         except Error as error:

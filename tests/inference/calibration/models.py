@@ -11,6 +11,7 @@ for t in range(1, T):
 """
 MODELS = {
     "normal": ("data y: real[N]\nm ~ Normal(0, 1)\nt ~ Gamma(3, rate=2)\ny ~ Normal(m, prec=t)", {"N": 3}),
+    "robust": ("data y: real[N]\nm ~ Normal(0, 1)\ny ~ StudentT(3, m, 1)", {"N": 3}),
     "rate": ("data y: int[N]\nrate ~ Gamma(3, rate=2)\ny ~ Poisson(rate)", {"N": 2}),
     "constrained": (
         """

@@ -78,6 +78,7 @@ def test_a_wrong_kernel_is_caught_and_its_variable_named(fault, check, monkeypat
     assert "FAILED" in str(result) and ("too high" in str(result) or "too low" in str(result))
 
 
+@pytest.mark.long
 def test_weights_dropped_when_resampling_is_skipped_are_caught(monkeypatch):
     options = STRICT | {"particles": 500, "draws": 100, "threshold": 0.3, "replications": 100}
     assert ppl.calibrate(*model("walk"), "smc", **options).passed
