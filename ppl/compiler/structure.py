@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from ppl.compiler.terms import Source, dependencies, through
-from ppl.graph.code import Loop, loops_in, scope_expressions
+from ppl.graph.code import scope_expressions
 from ppl.graph.model import Factor, Graph, Require, Site
 
 
@@ -42,9 +42,9 @@ def dot(graph: Graph) -> str:
     for number, (s, parents) in enumerate(_families(graph)):
         name = s.name if isinstance(s, Site) else f"#{number}"
         if isinstance(s, Site):
-            shape = graph.outputs[name].shape if name in graph.outputs else graph.data[name].shape
-            named = {loop.stop.low: loop.stop.attr.name for t in (*graph.sites, s) for loop in _sized_loops(t)}
-            sizes = tuple(named.get(n, str(n)) for n in shape[: len(shape) - s.value.rank])
+            output = graph.outputs.get(name)
+            dims, shape = (output.dims, output.shape) if output else (graph.data_dims[name], graph.data[name].shape)
+            sizes = tuple(dim or str(n) for dim, n in zip(dims, shape, strict=True))[: len(shape) - s.value.rank]
             style = f"label={_quoted(name + ' ~ ' + s.dist.name)}" + ", style=filled" * (name in graph.data)
         else:
             sizes, style = (), f"label={_quoted(type(s).__name__.lower())}, shape=square"
@@ -62,7 +62,3 @@ def dot(graph: Graph) -> str:
             yield "}"
 
     return "\n".join(["digraph model {", *["  " + line for line in (*plate(()), *edges)], "}"])
-
-
-def _sized_loops(site: Site) -> list[Loop]:
-    return [loop for loop in loops_in(site.scope) if loop.stop.op == "load" and loop.stop.known and not loop.stop.args]

@@ -18,13 +18,13 @@ from ppl.distributions.multivariate import Dirichlet, InverseWishart, Wishart
 from ppl.graph import routines
 from ppl.graph.code import Code, Store, flat_index, nest, renamed, solve_index
 from ppl.graph.distribution import Distribution
-from ppl.graph.expr import Array, Expr, const, rewriter, substitute, walk
+from ppl.graph.expr import Array, Expr, Operand, const, rewriter, substitute, walk
 from ppl.graph.functions import spd_inv
 from ppl.graph.model import Site
 from ppl.graph.scalar import log, select, total
 from ppl.graph.tensor import Tensor
 
-Coefficient = Callable[[Array, tuple[Expr, ...], float], Expr]  # of a statistic's element, plus an offset
+Coefficient = Callable[[Array, tuple[Expr, ...], Operand], Expr]  # of a statistic's element, plus an offset
 
 
 class Forward(Update):
@@ -93,7 +93,7 @@ class EventConjugate(Update):
         raise NotImplementedError
 
     def formulas(self) -> list[Formula]:
-        def coefficient(statistic: Array, index: tuple[Expr, ...], offset: float) -> Expr:
+        def coefficient(statistic: Array, index: tuple[Expr, ...], offset: Operand) -> Expr:
             parts = [const(offset)]
             for m in [m for m in self.terms if m.elements[0].attr is statistic]:
                 scope, names = renamed(m.scope)
@@ -153,6 +153,7 @@ class WishartConjugate(EventConjugate):
 
     def __init__(self, blanket: Blanket, inverse: bool) -> None:
         self.inverse = inverse
+        self.of_densities = all(isinstance(t.source, Site) for t in blanket.terms)  # whose coefficients are symmetric
         self.how = f"exact draws from its {'inverse ' * inverse}Wishart conditional"
         super().__init__(blanket)
 
@@ -199,13 +200,12 @@ class WishartConjugate(EventConjugate):
         return condition.op == "lt" and condition.args[0].high == -math.inf and only_determinant
 
     def distribution(self, site: Site, coefficient: Coefficient) -> Distribution:
-        lead, n = site.value.body.args[:-2], self.array.shape[-1]
+        lead, n = site.value.body.args[:-2], site.dist.event_shape[0]
         power = coefficient(self.statistics[0], lead, (n + 1) / 2)
 
         def symmetric(i: Expr, j: Expr) -> Expr:
-            return -(
-                coefficient(self.statistics[1], (*lead, i, j), 0) + coefficient(self.statistics[1], (*lead, j, i), 0)
-            )
+            own = coefficient(self.statistics[1], (*lead, i, j), 0)
+            return tidy(-own - (own if self.of_densities else coefficient(self.statistics[1], (*lead, j, i), 0)))
 
         matrix = Tensor.build((n, n), symmetric)
         return InverseWishart(tidy(-2 * power), matrix) if self.inverse else Wishart(tidy(2 * power), spd_inv(matrix))

@@ -13,6 +13,7 @@ from ppl.inference.plan import Problem
 from ppl.inference.settings import streams
 from ppl.inference.steps import Chain
 from ppl.runtime.jit import KERNEL, prototype
+from tests.inference.gibbs.reader import Reader
 
 KOLMOGOROV = 2.6  # a true sample exceeds this over the root of its size three times in a million
 SIGMAS = 5
@@ -121,6 +122,12 @@ class Held:
         joint = self.log_joints(states)
         np.testing.assert_allclose(own - own[0], joint - joint[0], atol=1e-7)
         return conditional
+
+    def assert_printed_formulas_match_the_log_joint(self, states):
+        """Read back as Python, and judged by moving between two of these states."""
+        reader = Reader(self.compiled)
+        reader.assert_log_joint_is_right(states[0])
+        assert sum(reader.assert_conditionals_are_right(states[0], other) for other in states[1:3])
 
     def assert_moments_match(self, states, mean, sd):
         """For independent draws."""

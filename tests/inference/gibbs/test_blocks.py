@@ -86,7 +86,9 @@ def test_a_gaussian_block_draws_independently_from_the_joint_conditional(shape, 
     origin, single = model.log_joints(model.vector[None]), model.log_joints(model.vector + steps)
     precision = single + single[:, None] - origin - model.log_joints(model.vector + steps + steps[:, None])
     mean = model.vector[places] + np.linalg.solve(precision, single - origin + np.diag(precision) / 2)
-    white = (model.draws(4000)[:, places] - mean) @ np.linalg.cholesky(precision)
+    states = model.draws(4000)
+    model.assert_printed_formulas_match_the_log_joint(states)
+    white = (states[:, places] - mean) @ np.linalg.cholesky(precision)
     error, identity = 5.5 / np.sqrt(len(white)), np.eye(len(places))  # over a thousand entries are compared
     assert np.abs(white.mean(axis=0)).max() < error
     assert (np.abs(white.T @ white / len(white) - identity) < error * np.sqrt(1 + identity)).all()

@@ -93,6 +93,7 @@ def test_a_closed_form_is_found_and_drawn_from(family, text, state):
     assert model.how == f"exact draws from its {family} conditional"
     states = model.assert_draws_follow_the_log_joint()
     conditional = model.assert_formula_matches_the_log_joint(states[:4], family)
+    model.assert_printed_formulas_match_the_log_joint(states)
     model.assert_moments_match(states, conditional.mean(), conditional.sd())
 
 
@@ -137,6 +138,7 @@ def test_a_multivariate_closed_form_is_found_and_drawn_from(family, text, state)
     assert model.how.startswith("exact")
     states = model.draws(4000)
     conditional = model.assert_formula_matches_the_log_joint(states[:4], family)
+    model.assert_printed_formulas_match_the_log_joint(states)
     model.assert_moments_match(states, conditional.mean(), conditional.sd())
 
 
@@ -169,7 +171,9 @@ OTHERS = [
 def test_truncated_and_transformed_conditionals_are_exact(how, text, state):
     model = held(text, **state)
     assert model.how.startswith("exact draws") and how in model.how
-    model.assert_draws_follow_the_log_joint()
+    states = model.assert_draws_follow_the_log_joint()
+    if "x[i - 1]" not in text:  # which prints as a joint prior
+        model.assert_printed_formulas_match_the_log_joint(states)
 
 
 def test_ordered_elements_truncate_each_other():
@@ -213,7 +217,7 @@ NEAR_MISSES = [
 def test_a_near_miss_is_not_taken_for_conjugate(text, state):
     model = held(text, **state)
     assert model.how.startswith("slice sampling")
-    model.assert_draws_follow_the_log_joint(thin=6, count=3000)
+    model.assert_printed_formulas_match_the_log_joint(model.assert_draws_follow_the_log_joint(thin=6, count=3000))
 
 
 def test_a_precise_nonlinear_mean_is_not_expanded_into_statistics_that_cancel():
