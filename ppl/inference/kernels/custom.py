@@ -14,6 +14,7 @@ from ppl.compiler.terms import density
 from ppl.errors import Error, did_you_mean
 from ppl.graph.code import kept
 from ppl.inference.kernels.tempering import power_of
+from ppl.inference.observing import data_in
 from ppl.inference.plan import Problem
 from ppl.inference.program import State
 from ppl.inference.steps import Chain, Step, Transition
@@ -42,6 +43,11 @@ class Context:
         """The power on the likelihood: 1 unless the kernel runs inside `tempering` or annealing."""
         self._asked = True
         return power_of(self._program, self._state)
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The data that the target is conditioned on. A calibration check changes them between calls."""
+        return data_in(self._program, self._state)
 
     def _values(self, state: np.ndarray) -> dict[str, Any]:
         return {name: np.array(self._program.values(name, state[None])[0])[()] for name in self._program.graph.latents}

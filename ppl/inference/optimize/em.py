@@ -57,10 +57,10 @@ def mcem(search: Search, *, iterations: int | None = None, draws: int = 200) -> 
     return _run(marginal, lambda new, _: _maximise(marginal, new), iterations, 150, draws, grows=True)
 
 
-def sem(search: Search, *, iterations: int = 2000) -> Optimum:
+def sem(search: Search, *, iterations: int = 1000) -> Optimum:
     """Stochastic EM (Celeux and Diebolt, 1985). One draw leaves a bias that no longer run removes."""
     marginal = Marginal(search)
-    return _run(marginal, lambda new, _: _maximise(marginal, new), iterations, 2000, 1, grows=False)
+    return _run(marginal, lambda new, _: _maximise(marginal, new), iterations, iterations, 1, grows=False)
 
 
 def saem(search: Search, *, iterations: int | None = None, draws: int = 10) -> Optimum:
@@ -76,7 +76,7 @@ def saem(search: Search, *, iterations: int | None = None, draws: int = 10) -> O
         pool, weights = pool[first:], weights[first:]
         return _maximise(marginal, pool, weights)
 
-    return _run(marginal, update, iterations, 600, draws, grows=False)
+    return _run(marginal, update, iterations, 400, draws, grows=False)
 
 
 def _inverse_information(function: Function, position: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ def test_the_matrix_is_that_of_the_sampler(kernel):
         ("x ~ Poisson(1)", None, "too many values"),
         ("x[:40] ~ Bernoulli(0.5)", None, "1e12 combinations"),
         ("x[:13] ~ Bernoulli(0.5)", None, "8,192 possible states"),
-        ("x ~ Bernoulli(0.5)\nrequire x > 1", None, "0 possible states"),
+        ("x[:2] ~ Bernoulli(0.5)\nrequire (x[0] + 2 * x[1]) ** 2 == 2", None, "0 possible states"),
         ("x ~ Binomial(20, 0.5)", k.mh(), "no fixed transition matrix"),
         ("x ~ Bernoulli(0.5)", k.custom(lambda state, context: None), "no fixed transition matrix"),
         ("x ~ Bernoulli(0.5)", "gibbs", "expected a kernel"),

@@ -71,6 +71,15 @@ def test_a_breach_of_the_contract_is_an_error(function, message):
         ppl.infer(MODEL, method=k.custom(function, "s"), **SHORT)
 
 
+@pytest.mark.parametrize("shape", [2, 3])
+def test_the_joint_distribution_test_judges_a_kernel_that_reads_the_data(shape):
+    def conjugate(state, context):
+        return {"rate": context.rng.gamma(shape + context.data["y"].sum(), 1 / 4)}
+
+    model = ppl.parse("data y: int[N]\nrate ~ Gamma(2, 1)\ny ~ Poisson(rate)")
+    assert ppl.geweke(model, {"y": [3, 1, 4]}, k.custom(conjugate, "rate"), seed=1).passed == (shape == 2)
+
+
 def test_a_kernel_that_ignores_the_temperature_is_refused():
     def exact(state, context):
         return {"x": context.rng.normal(state["s"], 1, 2)}

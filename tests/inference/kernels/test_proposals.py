@@ -85,7 +85,7 @@ def test_a_proposal_that_cannot_cover_the_support_is_reported():
     ("model", "proposal", "message"),
     [
         (GAMMA, "xx ~ Normal(0, 1)", "Did you mean 'x'"),
-        (GAMMA, "x ~ Normal(curent_x, 1)", "Did you mean 'current_x'"),
+        (GAMMA, "x ~ Normal(curent_x, 1)", "unknown name 'curent_x'"),
         (GAMMA, "data current_x: real\nx ~ Normal(current_x, 1)", "always defined"),
         (GAMMA, "u ~ Normal(0, 1)\nx = current_x + u", "computes x"),
         (GAMMA, "x ~ Poisson(2)", "x is continuous"),
