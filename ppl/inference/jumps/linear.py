@@ -31,7 +31,7 @@ from ppl.graph.code import (
     start_of,
     with_static_loops,
 )
-from ppl.graph.expr import FALSE, ZERO, Array, Expr, Kind, in_order, substitute
+from ppl.graph.expr import FALSE, ZERO, Array, Expr, Kind, in_order, rewriter, substitute
 from ppl.graph.intervals import ANYTHING
 from ppl.graph.model import Latent
 from ppl.graph.scalar import all_of, finite, select
@@ -57,11 +57,12 @@ class Linear:
             raise NotPolynomial
         self.reads = {array for term in terms for array in term.reads}
         self.monomials: list[Monomial] = []
+        at_zero = rewriter(self.without)
         for part in parts_of(terms, self.arrays):
             if part.required:
                 raise NotPolynomial
             self.monomials += [
-                self._without_existence(Monomial(part.scope + m.scope, m.coefficient, m.elements))
+                self._without_existence(Monomial(part.scope + m.scope, at_zero(m.coefficient), m.elements))
                 for m in monomials(part.value, self.arrays, 2)
             ]
         sizes = [array.size for array in self.arrays]
