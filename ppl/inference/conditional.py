@@ -182,11 +182,12 @@ class _Builder:
 
 def _formulas(update: Update) -> list[tuple[Scope, Tensor, Distribution]]:
     if isinstance(update, Collected) and not isinstance(update, ShiftedPoisson):
-        return [(update.element.loops, Tensor.scalar(f.element), f.distribution) for f in update.formulas()]
+        own = [f for f in update.formulas() if f.element is update.current]  # and not of a power of it
+        return [(update.element.loops, Tensor.scalar(f.element), f.distribution) for f in own]
     if isinstance(update, EventConjugate | Forward):
-        sites, own = update.blanket.latents[0].sites, update.blanket.arrays[0]
+        sites, array = update.blanket.latents[0].sites, update.blanket.arrays[0]
         found = [(site.scope, site.value, f.distribution) for site, f in zip(sites, update.formulas(), strict=True)]
-        return [] if any(own in e.reads for _, _, dist in found for e in dist.expressions()) else found
+        return [] if any(array in e.reads for _, _, dist in found for e in dist.expressions()) else found
     return []
 
 

@@ -38,6 +38,8 @@ _SPELT = {
 }
 _AROUND = {"sqrt": (r"\sqrt{", "}"), "abs": (r"\left|", r"\right|"), "floor": (r"\left\lfloor ", r"\right\rfloor ")}
 _AROUND |= {"eye": ("I_{", "}"), "zeros": (r"\mathbf{0}_{", "}"), "ones": (r"\mathbf{1}_{", "}")}
+_ESCAPED = {sign: "\\" + sign for sign in "_$%&#{} "} | {"\\": r"{\backslash}", "^": r"{\wedge}", "~": r"{\sim}"}
+_ESCAPED |= {"<": r"{\lt}", ">": r"{\gt}"}  # which a notebook would take for HTML
 _RAISED = {"inv": "-1", "transpose": r"\top"}
 _LINE = 260  # characters of source
 
@@ -47,7 +49,7 @@ class LatexPrinter(Printer):
         "mul": (r" \, ", MULTIPLY), "matmul": (r" \, ", MULTIPLY), "dot": (r" \cdot ", MULTIPLY),
         "floordiv": (r" \mathbin{//} ", MULTIPLY), "mod": (r" \bmod ", MULTIPLY), "le": (r" \le ", COMPARE),
         "ge": (r" \ge ", COMPARE), "eq": (" = ", COMPARE), "ne": (r" \ne ", COMPARE), "and": (r" \wedge ", AND),
-        "or": (r" \vee ", OR),
+        "or": (r" \vee ", OR), "hadamard": (r" \odot ", MULTIPLY),
     }  # fmt: skip
     ELLIPSIS, NEGATION = r"\ldots ", r"\neg "
 
@@ -75,8 +77,9 @@ class LatexPrinter(Printer):
         return re.sub(r"^1\{\\cdot\}", "", text).replace("inf", r"\infty ")
 
     def word(self, name: str) -> str:
-        """Only letters, digits and underscores survive, so a name can never be a command."""
-        return r"\mathrm{" + re.sub(r"\W", "-", name).replace("_", r"\_") + "}"
+        """Every sign is escaped, so a name can never be a command."""
+        signs = [c if c.isalnum() else _ESCAPED.get(c, f"{{{c}}}" if c.isprintable() else "?") for c in name]
+        return rf"\mathrm{{{''.join(signs)}}}"
 
     def symbol(self, name: str) -> str:
         def letter(part: str) -> str | None:

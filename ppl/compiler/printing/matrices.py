@@ -156,6 +156,8 @@ class _Notation:
             return None
         if e.op == "exp" and args[0].op == "sub" and args[0].args[1] is call("logsumexp", args[0].args[0]):
             return call("softmax", args[0].args[0])
+        if e.op == "mul" and not any(a.free.isdisjoint(variables) for a in e.args):
+            return shown("hadamard", *args)
         return call("where", *args) if e.op == "select" else shown(e.op, *args)
 
     def _summand(self, e: Expr, axes: Axes) -> Expr:

@@ -7,7 +7,7 @@
 | index | a value, then its indices | |
 | slice | start and stop, or nothing for the whole axis | |
 | none | | |
-| matmul, dot | two arrays; `dot` is of two vectors | |
+| matmul, dot, hadamard | two arrays; `dot` is of two vectors, and `hadamard` is element by element | |
 | bundle | formulas that are rewritten together | |
 """
 

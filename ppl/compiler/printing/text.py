@@ -46,6 +46,7 @@ class Printer:
         "matmul": (" @ ", MULTIPLY), "dot": (" @ ", MULTIPLY), "floordiv": (" // ", MULTIPLY), "mod": (" % ", MULTIPLY),
         "lt": (" < ", COMPARE), "le": (" <= ", COMPARE), "gt": (" > ", COMPARE), "ge": (" >= ", COMPARE),
         "eq": (" == ", COMPARE), "ne": (" != ", COMPARE), "and": (" and ", AND), "or": (" or ", OR),
+        "hadamard": (" * ", MULTIPLY),
     }  # fmt: skip
     ELLIPSIS, NEGATION = "...", "not "
 
