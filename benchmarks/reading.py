@@ -1,4 +1,7 @@
-"""Reading a CSV file of a million rows, beside pandas: CPU time and added peak memory, each in a fresh process."""
+"""Reading a CSV file of a million rows, beside pandas: CPU time and added peak memory, each in a fresh process.
+
+Both import pandas before the clock starts, and both turn the column of text into codes.
+"""
 
 import subprocess
 import sys
@@ -25,14 +28,13 @@ start, before = time.process_time(), peak()
 print(time.process_time() - start, peak() - before)
 """
 OURS = (
-    "import ppl.data.files; from ppl.data.arrays import to_labels, to_numbers; from ppl.data.sources import gather",
+    "import pandas, ppl.data.files; from ppl.data.arrays import to_labels, to_numbers; from ppl.data.sources import gather",
     "d = gather(sys.argv[1]); kept = to_labels('group', d['group']), [to_numbers(n, d[n]) for n in list(d)[1:]]",
 )
 PANDAS = ("import pandas as pd", "d = pd.read_csv(sys.argv[1], {options}); kept = pd.factorize(d['group'], sort=True)")
 FILES = {  # how pandas writes it, and reads it
     "4 decimals": ("float_format='%.4f'", ""),
     "17 digits": ("", ""),
-    "17 digits, pandas exact": ("", "float_precision='round_trip'"),
     "semicolons, decimal commas": ("float_format='%.4f', sep=';', decimal=','", "sep=';', decimal=','"),
     "quoted text": ("float_format='%.4f', quoting=2", ""),
 }

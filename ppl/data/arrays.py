@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -124,8 +124,8 @@ def _notation(raw: Any) -> Notation:
     return raw.notation if isinstance(raw, Cells | Values) else _PLAIN
 
 
-def _matrix_numbers(name: str, matrix: Matrix, answers: bool) -> np.ndarray:
-    values = np.empty(matrix.shape)
+def _matrix_numbers(name: str, matrix: Matrix, answers: bool, by_column: bool) -> np.ndarray:
+    values = np.empty(matrix.shape, order=_order(matrix.shape, by_column))
     for k, part in enumerate(matrix.parts):
         try:
             values[:, k] = _numbers(name, part, answers)
@@ -141,15 +141,20 @@ def _whole_if_possible(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64) if whole else values
 
 
-def _numbers(name: str, raw: Any, answers: bool = True) -> np.ndarray:
+def _order(shape: tuple[int, ...], by_column: bool) -> Literal["C", "F"]:
+    return "F" if by_column and len(shape) == 2 and shape[0] > shape[1] else "C"
+
+
+def _numbers(name: str, raw: Any, answers: bool = True, by_column: bool = False) -> np.ndarray:
     if isinstance(raw, Cells):
         return _whole_if_possible(raw.numbers(answers))
     if isinstance(raw, Matrix):
-        return _matrix_numbers(name, raw, answers)
+        return _matrix_numbers(name, raw, answers, by_column)
     array = as_array(name, raw)
     if array.dtype.kind in "biuf":  # always a copy: later edits must not reach the model
         real = array.dtype.kind == "f" or (array.dtype == np.uint64 and bool((array >= 2**63).any()))
-        return without_sentinels(array.astype(float if real else np.int64, order="C"), _notation(raw))
+        copy = array.astype(float if real else np.int64, order=_order(array.shape, by_column))
+        return without_sentinels(copy, _notation(raw))
     if array.dtype.kind not in "OM":
         raise Error(f"the data {name} must be numbers, but their type is {array.dtype}")
     values, texts = np.full(array.size, np.nan), {}
@@ -167,10 +172,10 @@ def _numbers(name: str, raw: Any, answers: bool = True) -> np.ndarray:
     return _whole_if_possible(without_sentinels(values, _notation(raw))).reshape(array.shape)
 
 
-def to_numbers(name: str, raw: Any, whole: bool = False) -> np.ndarray:
-    """Integers or floats, with NaN for each missing entry."""
+def to_numbers(name: str, raw: Any, whole: bool = False, by_column: bool = False) -> np.ndarray:
+    """Integers or floats, with NaN for each missing entry. `by_column` lays a tall matrix out in Fortran's order."""
     with _placed(name, raw):
-        array = _numbers(name, raw)
+        array = _numbers(name, raw, by_column=by_column)
     if whole and array.dtype.kind == "f":
         wrong = ~np.isnan(array) & ((np.floor(array) != array) | (np.abs(array) >= _EXACT))
         if wrong.any():

@@ -7,16 +7,18 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ppl.data.grids import COMMON_GAPS, SEPARATOR, Grid
 from ppl.data.notation import ANSWERS, Notation, is_doubtful, is_number, number
 from ppl.data.text import quoted, tidy
 
-SEPARATOR = "\0"  # between the cells of a block: no text file holds it
-_COMMON_GAPS = dict.fromkeys(["", "NA", "N/A", "#N/A", "null", "NULL"], "nan")
+_LARGE = 2**22  # bytes
+_AS_NAN = dict.fromkeys(COMMON_GAPS, "nan")
 
 
 class BadCell(Exception):
@@ -90,50 +92,67 @@ class Matrix(Column):
 
 
 class Cells(Column):
-    """Text. A block holds many cells in one string, which takes a tenth of the memory that a list of them would."""
+    """Text, in parts. A part is a grid of which this is one column, or many cells in one string."""
 
-    def __init__(self, blocks: list[str], count: int, place: Place, notation: Notation, guessed: bool = False) -> None:
-        self.blocks, self.count, self.place, self.notation = blocks, count, place, notation
+    def __init__(self, parts: list[Grid | str], index: int, place: Place, notation: Notation, guessed: bool) -> None:
+        assert place.rows is not None
+        self.parts, self.index, self.count, self.place, self.notation = parts, index, len(place.rows), place, notation
         self.guessed = guessed  # the file's encoding
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.count,)
 
+    def _pieces(self) -> list[Grid | str]:
+        """The parts, with grids only where pandas is to read them."""
+        if sum(len(part.content) for part in self.parts if isinstance(part, Grid)) > _LARGE:
+            return self.parts
+        return [part.blocks[self.index] if isinstance(part, Grid) else part for part in self.parts]
+
     def distinct(self) -> tuple[list[str], np.ndarray]:
-        return distinct(itertools.chain.from_iterable(block.split(SEPARATOR) for block in self.blocks), self.count)
+        index: dict[str, int] = defaultdict(itertools.count().__next__)
+        codes, first = np.empty(self.count, np.intp), 0
+        mark = self.notation.decimal or self.notation.proved or self.notation.likely or "."
+        for piece in self._pieces():
+            words, own = (
+                piece.distinct(self.index, mark) if isinstance(piece, Grid) else (piece.split(SEPARATOR), slice(None))
+            )
+            found = np.fromiter(map(index.__getitem__, words), np.intp, len(words))[own]
+            codes[first : first + len(found)] = found
+            first += len(found)
+        return list(index), codes
 
     def numbers(self, answers: bool = True) -> np.ndarray:
         values = self._plain_numbers()
         return parse_numbers(*self.distinct(), self.notation, answers) if values is None else values
 
     def _plain_numbers(self) -> np.ndarray | None:
-        """The quick way, for a column with one decimal mark and nothing unusual."""
-        marks = [mark for mark in ".," if any(mark in block for block in self.blocks)]
-        notation = self.notation
-        if len(marks) > 1 or notation.missing is not None or not self.blocks:
+        """The quick way, for a column whose first cells settle the decimal mark, and which has nothing unusual."""
+        pieces = self._pieces()
+        if self.notation.missing is not None or not pieces:
             return None
-        if (
-            marks
-            and notation.mark_for(list(set(self.blocks[0].split(SEPARATOR, 100)[:100]) | {"1" + marks[0] + "234"}))
-            != marks[0]
-        ):
+        head = pieces[0].head[self.index] if isinstance(pieces[0], Grid) else pieces[0].split(SEPARATOR, 100)[:100]
+        mark = next((mark for mark in ".," if self.notation.mark_for([*head, f"1{mark}234"]) == mark), None)
+        if mark is None:
             return None
         values, first = np.empty(self.count), 0
-        for block in self.blocks:
-            if "_" in block or not block.isascii():  # Python's `float` takes more than we do
+        for piece in pieces:
+            found = piece.numbers(self.index, mark) if isinstance(piece, Grid) else _floats(piece, mark)
+            if found is None:
                 return None
-            cells = (block.replace(",", ".") if marks == [","] else block).split(SEPARATOR)
-            for attempt in (cells, map(_COMMON_GAPS.get, cells, cells)):
-                try:
-                    values[first : first + len(cells)] = np.fromiter(map(float, attempt), float, len(cells))
-                    break
-                except ValueError:
-                    continue
-            else:
-                return None
-            first += len(cells)
+            values[first : first + len(found)] = found
+            first += len(found)
         return None if np.isinf(values).any() else values
+
+
+def _floats(block: str, mark: str) -> np.ndarray | None:
+    if "_" in block or not block.isascii() or (mark == "," and "." in block):  # Python's `float` takes more than we do
+        return None
+    cells = (block.replace(",", ".") if mark == "," else block).split(SEPARATOR)
+    for attempt in (cells, map(_AS_NAN.get, cells, cells)):
+        with suppress(ValueError):
+            return np.fromiter(map(float, attempt), float, len(cells))
+    return None
 
 
 def distinct(cells: Iterable[Any], count: int) -> tuple[list[Any], np.ndarray]:

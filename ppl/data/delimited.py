@@ -13,7 +13,8 @@ from typing import TextIO
 
 import numpy as np
 
-from ppl.data.columns import SEPARATOR, Cells, Place
+from ppl.data.columns import Cells, Place
+from ppl.data.grids import SEPARATOR, Grid
 from ppl.data.layout import SAMPLE, filled, find_header, is_comment, table_end
 from ppl.data.notation import Notation, is_number, marks_shown
 from ppl.data.tables import Format, Table, no_header, remark_on_rows
@@ -21,6 +22,7 @@ from ppl.data.text import quoted, tidy
 from ppl.errors import Error, notice
 
 _BLOCK = 2**18  # characters
+_GRID = 2**21  # bytes
 _TAIL = 30  # rows at the end, among which notes and totals are looked for
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _ALONE = "\x1f"  # the delimiter of a file with one column
@@ -78,7 +80,7 @@ def _fit(row: list[str], width: int, named: int) -> list[str] | None:
 
 @dataclass
 class _Body:
-    """The rows below the header, collected as blocks of each column."""
+    """The rows below the header, collected as parts of each column."""
 
     source: str
     delimiter: str
@@ -87,19 +89,20 @@ class _Body:
 
     def __post_init__(self) -> None:
         self.width, self.named = len(self.names), _named_width(self.names)
-        self.blocks: list[list[str]] = [[] for _ in self.names]
+        self.parts: list[list[Grid | str]] = [[] for _ in self.names]
+        self.regular: list[bytes] = []  # for the next grid
         self.rows: list[np.ndarray] = []
         self.empty: list[int] = []
 
-    def _store(self, cells: list[str], rows: np.ndarray) -> None:
-        if len(rows):
-            self.rows.append(rows.astype(np.uint32))
-            for k, blocks in enumerate(self.blocks):
-                blocks.append(SEPARATOR.join(cells[k :: self.width]))
+    def _end_grid(self) -> None:
+        if self.regular:
+            grid, self.regular = Grid(b"".join(self.regular), self.delimiter, self.width), []
+            for parts in self.parts:
+                parts.append(grid)
 
     def add_regular(self, text: str, first: int) -> int:
         """The quick way, for lines that all have the header's cells and only simple quotes. Returns their count."""
-        codes = np.frombuffer(text.encode(errors="replace"), np.uint8)
+        codes = np.frombuffer(content := text.encode(errors="replace"), np.uint8)
         if self.delimiter == " " or not self.delimiter.isascii():
             return 0
         ends = np.flatnonzero((codes == ord(self.delimiter)) | (codes == 10))
@@ -107,22 +110,27 @@ class _Body:
         if len(ends) != count * self.width or (codes[last] != 10).any():
             return 0
         if '"' in text:
-            quotes = np.flatnonzero(codes == ord('"'))
-            if len(quotes) % 2:
+            bounds = np.flatnonzero(np.diff(ends, prepend=-1) > 2)  # the cells with room for two quotes
+            starts = np.concatenate([[0], ends[:-1] + 1])[bounds]
+            enclosed = (codes[starts] == ord('"')) & (codes[ends[bounds] - 1] == ord('"'))
+            if 2 * np.count_nonzero(enclosed) != np.count_nonzero(codes == ord('"')):
                 return 0
-            field = np.searchsorted(ends, quotes[::2])
-            starts = np.where(field > 0, ends[field - 1] + 1, 0)
-            if (starts != quotes[::2]).any() or (ends[field] != quotes[1::2] + 1).any():
-                return 0
-            text = text.replace('"', "")
+            content = content.translate(None, b'"')
         # A row with nothing above the space, but for delimiters and quotes, may be empty.
-        plain = (codes > ord('"')) & (codes != ord(self.delimiter)) & (codes < 128)
-        if not np.logical_or.reduceat(plain, np.concatenate([[0], last[:-1] + 1])).all():
+        starts = np.concatenate([[0], last[:-1] + 1])
+        if not (self._is_plain(codes[starts]).all() or np.logical_or.reduceat(self._is_plain(codes), starts).all()):
             return 0
-        self._store(text[:-1].replace("\n", self.delimiter).split(self.delimiter), np.arange(first, first + count))
+        self.regular.append(content)
+        self.rows.append(np.arange(first, first + count, dtype=np.uint32))
+        if sum(map(len, self.regular)) >= _GRID:
+            self._end_grid()
         return int(count)
 
+    def _is_plain(self, codes: np.ndarray) -> np.ndarray:
+        return (codes > ord('"')) & (codes != ord(self.delimiter)) & (codes < 128)
+
     def add(self, rows: Sequence[Numbered]) -> None:
+        self._end_grid()
         cells, kept = [], []
         for number, row in rows:
             if self.spaced and not row:
@@ -138,7 +146,10 @@ class _Body:
                 continue
             cells += fitted if fitted is not None else self._refuse(number, row)
             kept.append(number)
-        self._store(cells, np.array(kept))
+        if kept:
+            self.rows.append(np.array(kept, np.uint32))
+            for k, parts in enumerate(self.parts):
+                parts.append(SEPARATOR.join(cells[k :: self.width]))
 
     def _refuse(self, number: int, row: list[str]) -> list[str]:
         hint = "Write NA, or leave a cell empty, for a missing value."
@@ -260,7 +271,6 @@ def read_delimited(source: str, file: TextIO, form: Format, guessed: bool) -> Ta
     notation = Notation(form.decimal, likely, shown.pop() if len(shown) == 1 else None, form.missing)
     rows = np.concatenate(body.rows or [np.zeros(0, np.uint32)])
     columns = [
-        Cells(blocks, len(rows), Place(source, tidy(name), rows), notation, guessed)
-        for name, blocks in zip(names, body.blocks, strict=True)
+        Cells(body.parts[k], k, Place(source, tidy(name), rows), notation, guessed) for k, name in enumerate(names)
     ]
     return Table(source, columns, guessed)

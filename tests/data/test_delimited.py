@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import ppl
-from ppl.data import delimited
+from ppl.data import columns, delimited
 from ppl.data.arrays import to_labels, to_numbers
 from ppl.data.sources import gather, read_data
 
@@ -208,8 +208,10 @@ def test_a_clean_file_is_read_in_silence(write, capsys):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.parametrize("block", [4096, 5000])
-def test_blocks_join_up(block, write, monkeypatch):
+@pytest.mark.parametrize(("block", "large"), [(4096, 0), (5000, 2**30)])
+def test_blocks_join_up(block, large, write, monkeypatch):
+    monkeypatch.setattr(columns, "_LARGE", large)
+    monkeypatch.setattr(delimited, "_GRID", 3 * block)
     monkeypatch.setattr(delimited, "_BLOCK", block)
     y = np.random.default_rng(0).normal(size=3000)
     notes = ['"two\nlines"' if 1000 < k < 1500 else '"a"' for k in range(len(y))]

@@ -2,16 +2,20 @@
 
 import contextlib
 import csv
+import functools
 import io
 import json
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import ppl
+from ppl.data import columns
 from ppl.data.arrays import to_array, to_labels, to_numbers
 from ppl.data.sources import gather, read_data
 
@@ -33,6 +37,8 @@ OPTIONS = st.fixed_dictionaries(
 )
 FINITE = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-9999, 9999).map(lambda n: n / 1000)
 LABELS = st.text('abé ,;"\n\t', min_size=1, max_size=5).map(lambda text: f"g{text}g")
+BITS = [*' .,-+eEdD_x"\xa0\x0c', "1", "0", "23", "456", "9" * 18, "NA", "nan", "inf", "True", "null", "None", "\u0663"]
+CELLS = st.lists(st.sampled_from(BITS), max_size=4).map("".join) | FINITE.map(repr)
 TABLES = st.lists(st.tuples(LABELS, FINITE, st.none() | st.integers(-(10**6), 10**6)), min_size=1, max_size=40)
 
 
@@ -70,6 +76,19 @@ def damaged_archive(folder, draw):
     read(folder / "d.npz", bytes(content))
 
 
+@functools.cache
+def table_as(ending):
+    frame, file = pd.DataFrame({"g": ["a", "b"], "y": [1.5, None]}), io.BytesIO()
+    {"xlsx": frame.to_excel, "parquet": frame.to_parquet, "feather": frame.to_feather}[ending](file)
+    return file.getvalue()
+
+
+def damaged_table(folder, draw):
+    content = bytearray(table_as(ending := draw(st.sampled_from(["xlsx", "parquet", "feather"]))))
+    content[draw(st.integers(0, 10**6)) % len(content)] = draw(st.integers(0, 255))
+    read(folder / f"d.{ending}", bytes(content))
+
+
 def round_trip(folder, draw):
     rows, delimiter = draw(TABLES), draw(st.sampled_from(",;\t"))
     mark = "," if delimiter == ";" else "."
@@ -83,8 +102,31 @@ def round_trip(folder, draw):
     assert_array_equal(data["n"], np.array(n, float))
 
 
+def large_as_small(folder, draw):
+    """A large file takes another way, through pandas."""
+    delimiter, cells = draw(st.sampled_from(",;\t")), draw(st.lists(CELLS, min_size=1, max_size=3))
+    cells = [cell.replace(delimiter, "") for cell in cells]
+    rows = [(cells * 40)[k] if k < 3 or len(cells) > 2 else cells[0] for k in range(40)]
+    (folder / "d.csv").write_text(f"x{delimiter}y\n" + "".join(f"1{delimiter}{y}\n" for y in rows), encoding="utf-8")
+
+    def outcome(function):
+        try:
+            return function("y", gather(read_data(folder / "d.csv", delimiter=delimiter, header=1))["y"])
+        except ppl.Error as error:
+            return str(error)
+
+    for function in (to_numbers, to_labels):
+        with mock.patch.object(columns.Cells, "_plain_numbers", lambda self: None):
+            careful = outcome(function)
+        for least in (0, 2**30):
+            with mock.patch.object(columns, "_LARGE", least):
+                np.testing.assert_equal(outcome(function), careful)
+
+
 @pytest.mark.parametrize("examples", [100, pytest.param(5000, marks=pytest.mark.long)])
-@pytest.mark.parametrize("attempt", [delimited, any_json, in_memory, damaged_archive, round_trip])
+@pytest.mark.parametrize(
+    "attempt", [delimited, any_json, in_memory, damaged_archive, damaged_table, round_trip, large_as_small]
+)
 def test_readers(attempt, examples, tmp_path):
     @settings(max_examples=examples, deadline=None, derandomize=True, database=None)
     @given(st.data())

@@ -222,6 +222,13 @@ def test_columns_map_to_names(wide):
         ppl.compile(ppl.parse("data W: real[N, K]"), data)
 
 
+def test_a_tall_matrix_by_column(wide):
+    for raw in (np.array([[5, 1], [6, 3], [1, 1]]), gather(read_data(wide, {"X": ["n", "Week 1"]}))["X"]):
+        values = to_numbers("X", raw, by_column=True)
+        assert values.flags.f_contiguous
+        assert values.tolist() == [[5, 1], [6, 3], [1, 1]]
+
+
 def test_columns_of_any_source_map():
     assert read_data({"a": [1, 2], "b": [3, 4]}, {"X": ["b", "a"]})["X"].tolist() == [[3, 1], [4, 2]]
     with pytest.raises(ppl.Error, match="vectors of one length"):
@@ -231,7 +238,7 @@ def test_columns_of_any_source_map():
 def test_a_column_that_is_not_there(wide):
     with pytest.raises(ppl.Error, match=r"(?s)Did you mean 'Weight \(kg\)'.*The columns of .*w.csv are"):
         read_data(wide, {"y": "Wieght (kg)"})
-    with pytest.raises(ppl.Error, match=r"(?s)the data have no 'y'.*Week 1"):
+    with pytest.raises(ppl.Error, match=r"(?s)the data have no 'y'.*w.csv.*--column y="):
         ppl.compile(ppl.parse("data y: real[N]"), wide)
 
 
