@@ -28,7 +28,8 @@ start, before = time.process_time(), peak()
 print(time.process_time() - start, peak() - before)
 """
 OURS = (
-    "import pandas, ppl.data.files; from ppl.data.arrays import to_labels, to_numbers; from ppl.data.sources import gather",
+    "import pandas, ppl.data.files; from ppl.data.arrays import to_labels, to_numbers\n"
+    "from ppl.data.sources import gather",
     "d = gather(sys.argv[1]); kept = to_labels('group', d['group']), [to_numbers(n, d[n]) for n in list(d)[1:]]",
 )
 PANDAS = ("import pandas as pd", "d = pd.read_csv(sys.argv[1], {options}); kept = pd.factorize(d['group'], sort=True)")
