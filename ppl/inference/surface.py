@@ -42,6 +42,7 @@ def climb(function: Function, start: np.ndarray, iterations: int, tolerance: flo
     """The best point that L-BFGS meets, and the value there.
 
     Its line search can give up where the density is zero, so it starts again, each time with a shorter first step.
+    It also starts again after a long climb, since its tolerance is relative to the height gained.
     """
     from scipy.optimize import minimize  # slow to import
 
@@ -59,11 +60,14 @@ def climb(function: Function, start: np.ndarray, iterations: int, tolerance: flo
         return base - value, -reach * gradient
 
     options = {"maxiter": iterations, "maxfun": 4 * iterations + 40, "ftol": tolerance, "gtol": 0, "maxcor": 20}
-    for restart in range(_RESTARTS if len(start) and math.isfinite(height) else 0):
-        refused, arguments = False, (best, 0.1**restart, height)
+    reach = 1.0
+    for _ in range(_RESTARTS if len(start) and math.isfinite(height) else 0):
+        refused, arguments = False, (best, reach, height)
         with np.errstate(all="ignore"):
             minimize(loss, np.zeros(len(start)), arguments, "L-BFGS-B", jac=True, options=options)
-        if not refused:
+        if refused:
+            reach /= 10
+        elif height - arguments[2] < 100:
             break
     return best, height
 
