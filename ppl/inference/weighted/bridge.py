@@ -22,9 +22,10 @@ from ppl.graph.scalar import select
 from ppl.inference.plan import Problem, problem_of
 from ppl.inference.program import Program
 from ppl.inference.steps import Step
+from ppl.inference.weighted.labels import Powered, drawn_by, labels_of, summed_density
 from ppl.inference.weighted.moves import step_for
 from ppl.inference.weighted.shortfall import shortfall
-from ppl.inference.weighted.target import Prior, density_kernel, is_latent_site
+from ppl.inference.weighted.target import Prior
 
 _HUGE = 1e290
 
@@ -50,18 +51,37 @@ class Bridge:
         self.model, self.program, self._moves = model, model.with_inputs(self._level, power), moves
         self._afterwards = () if more else problem_of(model, forward=True).afterwards
         self.prior = Prior(self.program, wide=settled is None)
-        self.weight_terms = [*self.prior.weight_terms, *more]
-        conditions = [term for term in self.weight_terms if term.required]
-        self.hurdles = [term for term in conditions if not is_latent_site(term.source)]
-        self._prior_terms = [term for term in conditions if is_latent_site(term.source)]
+        weights = [*self.prior.weight_terms, *more]
+        self.hurdles = [term for term in weights if term.required and not drawn_by(term)]
+        self._prior_terms = [term for term in weights if term.required and drawn_by(term)]
         self._prior_terms += [term for term in self.prior.terms if not term.required]
-        old, new = _old_and_new([term for term in self.weight_terms if not term.required], settled)
-        terms = self._prior_terms + self.hurdles + old + [replace(t, value=power[()] * t.value) for t in new]
-        self.tempering = self._path(power, terms, density_kernel(self.program, conditions + new))
+        likelihood = [term for term in weights if not term.required]
+        whole = Problem(self.program, self._afterwards, self._prior_terms + self.hurdles + likelihood)
+        self.sums = [] if settled or moves == "gibbs" else labels_of(whole)
+        self.tempering = self._tempering(power, likelihood, settled)
+        # Summed-out labels keep their first values until this step draws them, at the end.
+        self.last_step = whole.cycle([s for each in self.sums for s in whole.gibbs([each.name])]) if self.sums else None
 
-    def _path(self, parameter: Array, terms: list[Term], score: Kernel) -> Path:
-        step = step_for(Problem(self.program, self._afterwards, terms), self._moves)
+    def _tempering(self, power: Array, likelihood: list[Term], settled: Callable[[Term], Expr] | None) -> Path:
+        labels = {each.name for each in self.sums}
+        prior = [term for term in self._prior_terms if drawn_by(term) not in labels]
+        weights = self.hurdles + likelihood + [term for term in self._prior_terms if drawn_by(term) in labels]
+        for each in self.sums:
+            weights = each.others(weights)
+        conditions = [term for term in weights if term.required]
+        self.hurdles = [term for term in self.hurdles if term in conditions]
+        old, new = _old_and_new([term for term in weights if not term.required], settled)
+        terms = prior + conditions + old + [replace(term, value=power[()] * term.value) for term in new]
+        score = summed_density(self.program, [term for term in prior if term.required] + conditions + new, self.sums)
+        return self._path(power, terms, score, [Powered(each, power) for each in self.sums])
+
+    def _path(self, parameter: Array, terms: list[Term], score: Kernel, sums: Sequence[Powered] = ()) -> Path:
+        step = step_for(Problem(self.program, self._afterwards, terms), self._moves, sums)
         return Path(self.program.graph.offsets[parameter], step, score)
+
+    def describe(self) -> list[str]:
+        lines = [f"{', '.join(names)}: {how}" for names, how in self.tempering.step.describe()]
+        return lines + [f"{each.name}: {each.how}, and drawn at the end" for each in self.sums]
 
     @property
     def narrowing(self) -> Path:

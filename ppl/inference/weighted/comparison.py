@@ -34,7 +34,8 @@ def _evidence(name: Any, post: Posterior) -> tuple[float, float]:
     for reason in filter(None, [getattr(post, "_improper", ""), *reasons]):
         raise Error(f"in model {name!r}, {reason}", hint="Give it a proper prior.")
     if math.isnan(value := getattr(post, "log_evidence", math.nan)):
-        raise Error(f"the result {name!r} is from {post.method}, which gives no evidence", hint='Use method="smc".')
+        hint = 'Use method="smc", or compare by leave-one-out fit with ppl.compare_loo.'
+        raise Error(f"the result {name!r} is from {post.method}, which gives no evidence", hint=hint)
     return value, getattr(post, "log_evidence_se", math.nan)
 
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ppl.codegen.native import aligned_zeros
+from ppl.compiler.unconstrained import Marginal
 from ppl.inference.candidates import Candidates
 from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem
+from ppl.inference.space import Space
 from ppl.inference.steps import Chain, Step, Transition
 from ppl.inference.walks import Walk
 from ppl.inference.weighted.rows import Rows
@@ -18,17 +22,21 @@ MOVES = ("auto", "gibbs", "nuts", "mala", "mh", "slice")
 _WARMUP, _SLICE = 120, 256
 
 
-def step_for(problem: Problem, moves: str) -> Step:
+def step_for(problem: Problem, moves: str, sums: Sequence[Marginal] = ()) -> Step:
+    """With `sums`, which stand for all the discrete latents, only the continuous ones move."""
+    style = "metropolis" if moves == "mh" else "gibbs"
+    if moves == "gibbs" or not problem.continuous:
+        return problem.cycle(problem.gibbs(problem.names, style))
     if moves == "auto":
         # Gradients give no warning of a wall, and closed-form conditionals need no tuning.
         plans = Candidates(problem, problem.names, Tuning())
-        return problem.cycle((plans.nuts() if plans.inexact and not plans.walled else plans.gibbs()).steps)
-    if moves == "gibbs" or not problem.continuous:
-        return problem.cycle(problem.gibbs(problem.names, "metropolis" if moves == "mh" else "gibbs"))
-    space = problem.space(problem.continuous)
+        if not sums:
+            return problem.cycle((plans.nuts() if plans.inexact and not plans.walled else plans.gibbs()).steps)
+        moves = "slice" if plans.walled else "nuts"
+    space = Space(problem.program, problem.continuous, problem.terms, sums)
     targets = {"nuts": 0.8, "mala": 0.574}
     step = Hamiltonian(space, moves, Tuning(targets[moves])) if moves in targets else Walk(space, moves == "slice")
-    return problem.cycle([*problem.gibbs(problem.discrete, "metropolis" if moves == "mh" else "gibbs"), step])
+    return problem.cycle([*problem.gibbs(() if sums else problem.discrete, style), step])
 
 
 @routine("d:qpippiiiii")

@@ -136,14 +136,14 @@ def _disagreement(program: Program, states: np.ndarray, weights: LogWeights) -> 
     if weights.runs == 1 or not states.size:
         return []
     with np.errstate(all="ignore"):
+        states = states - states[0]  # so that a constant has no offset from rounding
         offsets = (states - weights.normalised @ states).T
         within, between = weights.errors_of_sum(offsets * weights.normalised)
         limit = excess_limit(weights.runs, 8 + math.log(len(offsets)))
         apart = (between**2 > limit * within**2) & (between**2 > 0.01 * (offsets**2 @ weights.normalised))
     names = [name for name, v in program.graph.latents.items() if apart[v.offset + v.slots].any()]
-    return [f"The independent runs disagree on {', '.join(names)}, so some may have missed a mode. {_MORE}"] * bool(
-        names
-    )
+    message = f"The independent runs disagree on {', '.join(names)}, so some may have missed a mode. {_MORE}"
+    return [message] if names else []
 
 
 def pooled(
@@ -153,7 +153,7 @@ def pooled(
     firsts = np.cumsum([0, *[run.families.max() + 1 for run in runs]])
     families = np.concatenate([run.families + first for run, first in zip(runs, firsts, strict=False)])
     weights = LogWeights(np.repeat([run.log_evidence for run in runs], len(runs[0].states)), families, len(runs))
-    plan = [f"{', '.join(names)}: {how}" for names, how in bridge.tempering.step.describe()]
+    plan = bridge.describe()
     if levels := max(int((run.powers == 0).sum()) for run in runs):
         plan.append(f"Few draws from the prior meet the conditions, so {levels} steps of splitting came first.")
     rows, states = Rows(bridge.model, settings.seed), np.concatenate([run.states for run in runs])

@@ -33,10 +33,6 @@ def density_kernel(program: Program, terms: list[Term]) -> Kernel:
     return program.kernel(block, or_impossible(result[()]))
 
 
-def is_latent_site(source: object) -> bool:
-    return isinstance(source, Site) and not source.observed
-
-
 def _in_observed_row(program: Program, site: Site) -> bool:
     """Whether this is a missing element of a vector whose other elements are observed."""
     latent = program.graph.latents[site.name]

@@ -159,6 +159,9 @@ class Sampler:
             powers.append(1.0 if rise == left else powers[-1] + rise)
             now, logs = self._advance(now, rise * logs, path, powers[-1])
             self.show(powers[-1])
+        if self.bridge.last_step:
+            mover = Mover(self.bridge.last_step, rows, now.states, np.full(len(logs), 1 / len(logs)))
+            now.states = mover.chains(now.states, 2, 1)[0][1::2].copy()
         check_weighted(rows, now.states, logs)
         families = np.repeat(self.genealogy.families()[0], self.shape.length)
         evidence = (self.log_evidence, self.variance + self.genealogy.variance())

@@ -180,9 +180,7 @@ def update(
     states = growth.extended(Rows(new, seeds.spawn(1)[0]), states_behind(post._particles, old))
     if states is None:
         result = tempered(new, settings, **options)
-        result.plan.append(
-            "The model with the batch does not extend the old one, so the sampler started from the prior."
-        )
+        result.plan.append("The batch does more than add to the old model, so the sampler started from the prior.")
         return result
     bridge, weights = Bridge(new, options["moves"], growth.seen), post._weights
     assert weights.families is not None
