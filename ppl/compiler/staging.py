@@ -193,6 +193,7 @@ class _Stager:
     def __init__(self, reversible: bool) -> None:
         self.reversible, self.cost = reversible, Costs()
         self.data_tables: dict[Expr, Expr] = {}
+        self.entries: set[Expr] = set()  # what tables are filled with
 
     def block(self, block: Iterable[Statement], frames: list[_Frame]) -> Block:
         result: list[Statement] = []
@@ -270,6 +271,9 @@ class _Stager:
         size = math.prod(map(_extent, keys))
         if e.op != "routine":
             gain = 2 if self.cost(e) >= COSTLY or not keys else 8 if self.cost(e) > 1 else math.inf
+            # A long sum in a loop of its own leaves the rest of the term, and of its gradient, to be vectorised.
+            long = e.op == "sum" and (e.args[1] - e.args[0]).high >= _LONGEST_UNROLLED
+            gain = 1 if long and self.reversible and e not in self.entries else gain
             if size * gain > uses or size > _LARGEST_TABLE or (e.kind is not Kind.REAL and self.cost(e) < COSTLY):
                 return None
         if e not in home.tables:
@@ -285,6 +289,7 @@ class _Stager:
                 else:
                     array = Array("table", shape, e.kind, bounds=e.bounds)
                     code.set(array[index], value)
+                    self.entries.add(value)
             home.before += self.block(code.block, outer)
             lead = tuple(key - int(key.low) for key in (*rows, *keys))
             home.tables[e] = array[(*lead, 0) if e.op == "routine" else lead]

@@ -21,6 +21,7 @@ from ppl.inference.settings import Settings, check_options, one_of
 from ppl.inference.steps import Repeat, Step
 from ppl.inference.trial import Score, try_out
 from ppl.results.posterior import Posterior
+from ppl.runtime.blas import one_thread
 
 REWRITES = ("forward", "sufficient", "sum_out", "noncentre")
 _WARMUP = 500
@@ -112,6 +113,7 @@ def plan_of(program: Program, enabled: frozenset[str] = frozenset(REWRITES), tun
         reason = f"Reversible jump was chosen since latents decide whether {', '.join(program.graph.varying)} exist."
         return Plan(problem.cycle(steps(problem)), [reason])
 
+    @one_thread()
     def make() -> Plan:
         problem, reasons = _rewritten(program, enabled)
         options = Candidates(problem, problem.names, tuning or Tuning(), "sum_out" in enabled, "noncentre" in enabled)

@@ -33,6 +33,7 @@ from ppl.inference.steps import Chain, Step
 from ppl.inference.trajectories import (
     ACCEPTANCE,
     DEPTH,
+    DIVERGED,
     STEPS,
     SYMMETRIC_ACCEPTANCE,
     TRAJECTORY_NUMBERS,
@@ -48,8 +49,8 @@ from ppl.runtime.vectors import Lanes, Pointer, assign, fill, fused
 KINDS = ("nuts", "hmc", "mala")
 (
     _KIND, _TARGET, _MAX_DEPTH, _LENGTH, _SIZE, _SEARCH, _ADAPTS_SIZE, _ADAPTS_SCALE, _ANCHOR, _ERROR, _AVERAGE,
-    _UPDATES, _OLD_COUNT, _NEW_COUNT, _STEPS_TAKEN, _STEPS_THEN, _DONE_THEN, _NUMBER_COUNT,
-) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 18)  # fmt: skip
+    _UPDATES, _OLD_COUNT, _NEW_COUNT, _STEPS_TAKEN, _STEPS_THEN, _DONE_THEN, _HIGHEST_TARGET, _NUMBER_COUNT,
+) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 19)  # fmt: skip
 # A window is the means of position and gradient, then their sums of squares.
 _OLD_WINDOW, _NEW_WINDOW, _VECTOR_COUNT = (TRAJECTORY_VECTORS + offset for offset in (0, 4, 8))
 _EARLY, _LAST = 0.3, 0.85  # shares of warm-up: short windows until the first, a fixed metric from the second
@@ -57,6 +58,7 @@ _CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.7)
 _FEWEST_DRAWS = 20
 _CAREFUL_SHARE = 1 / 64
 _SHORTEST_TRAJECTORY = 3
+_USUAL_TARGET, _CAUTIOUS_TARGET = 0.8, 0.97
 
 
 @fused()
@@ -141,6 +143,9 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
         early = done < _EARLY * c[WARMUP]
         if moved and numbers[_ADAPTS_SCALE] and done < _LAST * c[WARMUP]:
             _adapt_scale(c, (10 if early else 80) * (4 if numbers[_KIND] == 2 else 1))
+        # Steps above the average are the averaging's own experiments, so their divergences say nothing.
+        if numbers[DIVERGED] and not early and numbers[_UPDATES] > 10 and math.log(size) < numbers[_AVERAGE] + 0.1:
+            numbers[_TARGET] += (numbers[_HIGHEST_TARGET] - numbers[_TARGET]) / 2
         if numbers[_ADAPTS_SIZE]:
             _adapt_size(numbers, numbers[ACCEPTANCE if early else SYMMETRIC_ACCEPTANCE], n == -1)
     publish(c, moved, n)
@@ -149,7 +154,7 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
 
 @dataclass(frozen=True)
 class Tuning:
-    target_accept: float = 0.8
+    target_accept: float | None = None  # None starts at the usual one, and raises it if warm-up diverges
     step_size: float | None = None  # None adapts it
     metric: str = "auto"
     max_depth: int = 10
@@ -175,7 +180,9 @@ class _Walker(Walker):
     def __init__(self, step: Hamiltonian, chain: Chain) -> None:
         super().__init__(_transition, step.space, step.space.gradient, chain, _NUMBER_COUNT, _VECTOR_COUNT)
         self.kind, self.tuning, tuning = step.kind, step.tuning, step.tuning
-        settings = {_KIND: KINDS.index(step.kind), _TARGET: tuning.target_accept, _MAX_DEPTH: tuning.max_depth}
+        self.first_target = tuning.target_accept or _USUAL_TARGET
+        settings = {_KIND: KINDS.index(step.kind), _TARGET: self.first_target, _MAX_DEPTH: tuning.max_depth}
+        settings |= {_HIGHEST_TARGET: tuning.target_accept or _CAUTIOUS_TARGET}
         settings |= {_LENGTH: tuning.length, _SIZE: tuning.step_size or 0.25, _ADAPTS_SIZE: tuning.step_size is None}
         self.numbers[[*settings, _SEARCH, _ADAPTS_SCALE]] = [*settings.values(), 1, 1]
         counts = [int(share * chain.warmup) for share in _CHECKPOINTS]
@@ -226,4 +233,7 @@ class _Walker(Walker):
     def notes(self) -> list[str]:
         rank = self.numbers[RANK]
         form = "dense" if rank == self.size else "low-rank" if rank else "diagonal"
-        return [f"{self.kind.upper()} used a {form} metric.", *(self.standardiser.notes() if self.standardiser else [])]
+        notes = [f"{self.kind.upper()} used a {form} metric."]
+        if self.numbers[_TARGET] > self.first_target and self.numbers[_ADAPTS_SIZE]:
+            notes.append(f"{self.kind.upper()} took smaller steps than usual, since warm-up diverged.")
+        return notes + (self.standardiser.notes() if self.standardiser else [])

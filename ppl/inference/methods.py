@@ -31,13 +31,14 @@ def _run(
     return sample(program, problem.cycle(steps), settings)
 
 
-def _tuning(target_accept: float, step_size: float | None, metric: str) -> Tuning:
+def _tuning(target_accept: float | None, step_size: float | None, metric: str) -> Tuning:
     size = None if step_size is None else between("step_size", step_size)
-    return Tuning(between("target_accept", target_accept, 0, 1), size, one_of("metric", metric, METRICS))
+    target = None if target_accept is None else between("target_accept", target_accept, 0, 1)
+    return Tuning(target, size, one_of("metric", metric, METRICS))
 
 
 def nuts_tuning(
-    *, target_accept: float = 0.8, max_depth: int = 10, step_size: float | None = None, metric: str = "auto"
+    *, target_accept: float | None = None, max_depth: int = 10, step_size: float | None = None, metric: str = "auto"
 ) -> Tuning:
     return replace(_tuning(target_accept, step_size, metric), max_depth=whole("max_depth", max_depth, 1, DEEPEST))
 
@@ -52,7 +53,7 @@ def hmc(
     program: Program,
     settings: Settings,
     *,
-    target_accept: float = 0.8,
+    target_accept: float | None = None,
     length: float = 2.0,
     step_size: float | None = None,
     metric: str = "auto",

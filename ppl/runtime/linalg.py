@@ -2,19 +2,31 @@
 
 Inputs lie end to end in one buffer, row by row. `n` is the first input's length and `m` the last one's
 number of columns. An adjoint adds to `x_bar`. A matrix that has no such result gives NaN.
+
+Large matrices go to BLAS and LAPACK. Those read by columns, so they see each matrix transposed.
 """
 
 import math
 
+from ppl.runtime.blas import GEMM, GETRF, POTRF, POTRI, TRMM, TRSM, fortran, pivot_room
 from ppl.runtime.jit import helper, routine, shifted
 from ppl.runtime.vectors import Pointer, add_scaled, copy, dot, fill
 
 FORWARD, ADJOINT = "d:pppii", "d:pppppii"  # the pointer before the sizes is scratch: three inputs' worth
+_LARGE = 32
+_RIGHT, _UPPER, _LOWER, _PLAIN, _TRANSPOSED, _UNIT = map(ord, "RULNTU")
 
 
 @helper
 def factorise(a: Pointer, lower: Pointer, n: int) -> bool:
     """Cholesky, from the lower triangle alone; `lower` may be `a`."""
+    if n >= _LARGE:
+        copy(lower, a, n * n)
+        good = fortran(POTRF, (_UPPER, n, lower, n, 0)) == 0
+        for i in range(n):
+            good &= lower[i * n + i] < math.inf
+            fill(shifted(lower, i * n + i + 1), 0.0, n - i - 1)
+        return good
     for i in range(n):
         row = shifted(lower, i * n)
         for j in range(i):
@@ -40,6 +52,9 @@ def _checked_factor(a: Pointer, lower: Pointer, n: int) -> None:
 @helper
 def solve_lower(lower: Pointer, b: Pointer, n: int, m: int) -> None:
     """b = L^-1 b, for m columns."""
+    if n >= _LARGE and m > 1:
+        fortran(TRSM, (_RIGHT, _UPPER, _PLAIN, _PLAIN, m, n, 1.0, lower, n, b, m))
+        return
     for i in range(n):
         if m == 1:
             b[i] -= dot(shifted(lower, i * n), b, i)
@@ -52,6 +67,9 @@ def solve_lower(lower: Pointer, b: Pointer, n: int, m: int) -> None:
 @helper
 def solve_upper(lower: Pointer, b: Pointer, n: int, m: int) -> None:
     """b = L^-T b, for m columns."""
+    if n >= _LARGE and m > 1:
+        fortran(TRSM, (_RIGHT, _UPPER, _TRANSPOSED, _PLAIN, m, n, 1.0, lower, n, b, m))
+        return
     for i in range(n - 1, -1, -1):
         for c in range(m):
             b[i * m + c] /= lower[i * n + i]
@@ -84,6 +102,9 @@ def _add_symmetric(target: Pointer, scale: float, a: Pointer, n: int) -> None:
 
 @helper
 def _product(out: Pointer, a: Pointer, b: Pointer, n: int) -> None:
+    if n >= _LARGE:
+        fortran(GEMM, (_PLAIN, _PLAIN, n, n, n, 1.0, b, n, a, n, 0.0, out, n))
+        return
     fill(out, 0.0, n * n)
     for i in range(n):
         for k in range(n):
@@ -92,6 +113,13 @@ def _product(out: Pointer, a: Pointer, b: Pointer, n: int) -> None:
 
 @helper
 def _spd_inverse(a: Pointer, out: Pointer, work: Pointer, n: int) -> None:
+    if n >= _LARGE:
+        _checked_factor(a, out, n)
+        fortran(POTRI, (_UPPER, n, out, n, 0))
+        for i in range(n):
+            for j in range(i):
+                out[j * n + i] = out[i * n + j]
+        return
     inverse = shifted(work, n * n)
     _checked_factor(a, work, n)
     _identity(inverse, n)
@@ -102,8 +130,29 @@ def _spd_inverse(a: Pointer, out: Pointer, work: Pointer, n: int) -> None:
 
 
 @helper
+def _eliminate_large(a: Pointer, b: Pointer, n: int, m: int) -> tuple[float, float]:
+    """A^T = P L U, so the transpose of the solution is b^T U^-1 L^-1 P^T."""
+    pivots, log_det, sign = pivot_room(n), 0.0, 1.0
+    if fortran(GETRF, (n, n, a, n, pivots, 0)):
+        fill(b, math.nan, n * m)
+        return 0.0, -math.inf
+    if m:
+        fortran(TRSM, (_RIGHT, _UPPER, _PLAIN, _PLAIN, m, n, 1.0, a, n, b, m))
+        fortran(TRSM, (_RIGHT, _LOWER, _PLAIN, _UNIT, m, n, 1.0, a, n, b, m))
+    for k in range(n - 1, -1, -1):
+        other = min(max(pivots[k] - 1, 0), n - 1)
+        sign = sign if (a[k * n + k] > 0) == (other == k) else -sign
+        log_det += math.log(abs(a[k * n + k]))
+        for c in range(m):
+            b[k * m + c], b[other * m + c] = b[other * m + c], b[k * m + c]
+    return sign, log_det
+
+
+@helper
 def _eliminate(a: Pointer, b: Pointer, n: int, m: int) -> tuple[float, float]:
     """b = A^-1 b by Gaussian elimination with row pivoting, which destroys `a`. Returns det A's sign and log size."""
+    if n >= _LARGE:
+        return _eliminate_large(a, b, n, m)
     log_det, sign = 0.0, 1.0
     for k in range(n):
         best = k
@@ -140,11 +189,16 @@ def cholesky(x: Pointer, y: Pointer, work: Pointer, n: int, m: int) -> float:
 @routine(ADJOINT)
 def cholesky_adjoint(x: Pointer, y: Pointer, y_bar: Pointer, x_bar: Pointer, work: Pointer, n: int, m: int) -> float:
     """L^-T Phi(L^T L_bar) L^-1, where Phi keeps the lower triangle and halves the diagonal (Murray, 2016)."""
-    fill(work, 0.0, n * n)
-    for k in range(n):
-        for i in range(k + 1):
-            add_scaled(shifted(work, i * n), y[k * n + i], shifted(y_bar, k * n), i + 1)
+    if n >= _LARGE:
+        copy(work, y_bar, n * n)
+        fortran(TRMM, (_RIGHT, _UPPER, _TRANSPOSED, _PLAIN, n, n, 1.0, y, n, work, n))
+    else:
+        fill(work, 0.0, n * n)
+        for k in range(n):
+            for i in range(k + 1):
+                add_scaled(shifted(work, i * n), y[k * n + i], shifted(y_bar, k * n), i + 1)
     for i in range(n):
+        fill(shifted(work, i * n + i + 1), 0.0, n - i - 1)
         work[i * n + i] *= 0.5
     solve_upper(y, work, n, n)
     _transpose(work, n)
