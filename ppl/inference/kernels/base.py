@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -82,12 +83,22 @@ def refuse_deciders(problem: Problem, names: Sequence[str], what: str) -> None:
             raise Error(f"{name} decides which latents exist, so {what} cannot update it", hint=hint)
 
 
+def _holding_the_rest(problem: Problem, names: Sequence[str]) -> Problem:
+    if set(names).issuperset(problem.names):
+        return problem
+    part = copy.copy(problem)
+    part.names, part.discrete, part.continuous = (
+        tuple(name for name in each if name in names) for each in (problem.names, problem.discrete, problem.continuous)
+    )
+    return part
+
+
 def automatic(problem: Problem, names: Sequence[str]) -> list[Step]:
-    """The compiler's own steps for these latents."""
+    """The compiler's own steps for these latents. Jumps also update those that they create."""
     if any(name in names for name in deciders(problem.program.graph)):
         from ppl.inference.jumps.plan import steps  # only models of varying dimension need it
 
-        return list(steps(problem))
+        return list(steps(_holding_the_rest(problem, [*names, *problem.program.graph.varying])))
     return steps_for(problem, names) if names else []
 
 

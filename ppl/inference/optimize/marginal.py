@@ -90,6 +90,7 @@ class Marginal:
         self.problem = Problem(program, without_observed_descendants(program.graph, others))
         self.hidden = [name for name in self.problem.names if name in others]
         self.step = in_turn(automatic(self.problem, self.hidden)) if self.hidden else Cycle([])
+        assert set(self.step.latents).isdisjoint(search.names)
         self.space = plain_space(self.problem, [name for name in self.problem.continuous if name in search.names])
         self.chain = search.start()
         if not all(name in (search.init or {}) for name in search.names):

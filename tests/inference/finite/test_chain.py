@@ -89,6 +89,7 @@ def test_rare_transitions_keep_their_digits():
     assert chain.stationary() == pytest.approx(1 / rates / sum(1 / rates), rel=1e-12, abs=0)
 
 
+@pytest.mark.long
 def test_a_large_slow_reversible_chain():
     chain = MarkovChain(ring(5001, 0.25, 0.25))
     assert chain.is_reversible()

@@ -104,6 +104,15 @@ def test_a_ladder_that_nothing_climbs_is_reported():
         ppl.infer(model, method=k.tempering(k.nuts(), replicas=2), draws=200, warmup=100, chains=1, seed=1)
 
 
+@pytest.mark.parametrize("kernel", [k.nuts("b"), k.mh("m", scale=1), k.tempering(replicas=3, hottest=0.1)], ids=repr)
+def test_jumps_fill_in_for_a_model_of_varying_dimension(kernel):
+    model = "data y: real\nm ~ Normal(0, 1)\nn ~ DiscreteUniform(1, 3)\nb[:n] ~ Normal(m, 1)\ny ~ Normal(sum(b), 1)"
+    post, n = ppl.infer(ppl.parse(model), {"y": 4}, kernel, draws=4000, chains=2, seed=1), np.arange(1, 4)
+    weights = stats.norm.pdf(4, 0, np.sqrt(n**2 + n + 1))
+    assert_moments(post, "n", np.average(n, weights=weights))
+    assert_moments(post, "m", np.average(4 * n / (n**2 + n + 1), weights=weights))
+
+
 def counting(state, context):
     context.memory["calls"] += 1
     new = {"x": state["x"] + context.rng.normal() / np.log(2 + context.memory["calls"])}

@@ -67,6 +67,14 @@ def test_a_simplex_and_an_integer():
     assert_moments(post, "n", 3, np.sqrt(3))
 
 
+def test_counts_with_another_total_are_rejected():
+    proposal = "n ~ DiscreteUniform(3, 4)\nx ~ Multinomial(n, [0.3, 0.3, 0.4])"
+    post = run(ppl.parse("x ~ Multinomial(4, [0.2, 0.3, 0.5])"), "x ~ Multinomial(4, [0.3, 0.3, 0.4])")
+    assert_moments(post, "x", [0.8, 1.2, 2])
+    post = run(ppl.parse("x ~ Multinomial(4, [0.2, 0.3, 0.5])"), proposal)
+    assert (post["x"].sum(-1) == 4).all()
+
+
 def test_requirements_factors_and_bounds_that_move():
     model = ppl.parse("a ~ Uniform(0, 1)\nb ~ Uniform(0, a)\nfactor log(a)\nrequire b > 0.5")
     post = run(model, "a ~ Normal(current_a, 0.2)\nb ~ Normal(current_b, 0.2)")

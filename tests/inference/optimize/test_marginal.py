@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -27,7 +29,9 @@ def assert_near(best, name, value, se, within=0.15):
     assert best.se(name) == pytest.approx(se, rel=0.12)  # the information is measured to 5%
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=[pytest.mark.long] * (m in ("sem", "same"))) for m in METHODS]
+)
 def test_variance_components(method):
     best, tau = ppl.optimize(EFFECTS, method=method, over=["mu", "tau"], seed=1), np.sqrt(Y.var() - 1)
     assert_near(best, "mu", Y.mean(), Y.std() / 10)
@@ -53,11 +57,12 @@ def test_the_log_joint_is_the_marginal_one():
     model = ppl.parse("data y: real\ntheta ~ Normal(0, 2)\nx ~ Normal(theta, 1)\ny ~ Normal(x, 1)")
     best = ppl.optimize(model, {"y": 3.0}, over="theta", seed=1)
     exact = stats.norm.logpdf(best["theta"], 0, 2) + stats.norm.logpdf(3, best["theta"], np.sqrt(2))
-    assert best.log_joint == pytest.approx(exact, abs=0.1)
+    assert pickle.loads(pickle.dumps(best)).log_joint == best.log_joint == pytest.approx(exact, abs=0.1)
     with pytest.raises(ppl.Error, match="x was integrated out"):
         best["x"]
 
 
+@pytest.mark.long
 def test_a_mixture_with_its_labels_summed_out():
     y = np.random.default_rng(1).normal([-1.5] * 60 + [1.5] * 140)
     model = "data y: real[N]\nw ~ Uniform(0, 1)\nm[:2] ~ Ordered(Normal(0, 10))\n"
@@ -80,6 +85,14 @@ def test_hidden_latents_with_no_closed_form_conditional():
         assert abs(best[name] - exact.x[n]) < 0.15 * best.se(name)
 
 
+@pytest.mark.parametrize("family", ["Normal", "Logistic"])
+def test_hidden_latents_of_varying_dimension(family):
+    model = f"data y: real\nm ~ Flat()\nn ~ DiscreteUniform(1, 3)\nb[:n] ~ {family}(m, 1)\ny ~ Normal(sum(b) / n, 1)"
+    best = ppl.optimize(ppl.parse(model), {"y": 1.5}, over="m", seed=1)
+    assert best.warnings == []
+    assert abs(best["m"] - 1.5) < 0.15 * best.se("m")  # by symmetry
+
+
 def test_a_discrete_marginal_mode_that_is_not_the_joint_one():
     model = ppl.parse("k ~ Bernoulli(0.8)\nx ~ Categorical([0.2, 0.2, 0.2, 0.2, 0.2] if k else [0.96, 0.01, 0.01, 0.01, 0.01])\nfactor 0.01 * x")  # fmt: skip  # noqa: E501
     assert ppl.optimize(model, seed=1)["k"] == 0
@@ -87,6 +100,7 @@ def test_a_discrete_marginal_mode_that_is_not_the_joint_one():
     assert (best.method, best["k"]) == ("same", 1)
 
 
+@pytest.mark.long
 def test_a_latent_that_bounds_the_hidden_ones_needs_same():
     model = ppl.parse("b ~ Gamma(4, 1)\nx ~ Uniform(0, b)\nfactor log(x)")  # the marginal is Gamma(5, 1)
     with pytest.raises(ppl.Error, match='method="same"'):
