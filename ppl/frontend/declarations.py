@@ -28,7 +28,7 @@ class Declarations:
         if type_name == "label":
             values, labels = self._labels(name, raw, count)
         else:
-            values = to_numbers(name, raw, whole=type_name == "int")
+            values = to_numbers(name, raw, whole=type_name == "int", by_column=True)
         if not dims and values.shape == (1,):
             values = values[0, ...]
         if values.shape == (0,) and len(dims) > 1:  # an empty list does not show its other axes

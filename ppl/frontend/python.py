@@ -98,7 +98,7 @@ def _argument(builder: Builder, parameter: inspect.Parameter, data: Mapping[str,
         raise absent(name, data)
     if isinstance(raw, str | Mapping) or callable(raw) or (raw is None and name not in data):
         return raw
-    values, labels = to_labels(name, raw) if is_text(raw) else (to_numbers(name, raw), None)
+    values, labels = to_labels(name, raw) if is_text(raw) else (to_numbers(name, raw, by_column=True), None)
     kind = Kind.REAL if values.dtype.kind == "f" and labels is None else Kind.INT
     variable = builder.declare_data(name, values, Kind.BOOL if np.asarray(raw).dtype == bool else kind)
     if labels is not None:

@@ -36,12 +36,14 @@ class Options:
     simulating: bool = False  # an observed variable may be absent from the data
 
 
-def build(record: Callable[[Builder], None], options: Options | None = None) -> Graph:
+def build(
+    record: Callable[[Builder], None], options: Options | None = None, make: Callable[..., Builder] | None = None
+) -> Graph:
     """Replay a model until nothing that it read has changed since: a recurrence takes more than one pass."""
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
     foresight: dict[str, Foresight] = defaultdict(Foresight)
     for _ in range(_MOST_PASSES):
-        builder = Builder(foresight, options or Options())
+        builder = (make or Builder)(foresight, options or Options())
         try:
             with builder.active():
                 record(builder)

@@ -166,6 +166,7 @@ def finish(items: list[Any], variables: dict[str, Variable], data: dict[str, Any
             raise Error(f"{event.variable.name} is read, but never defined", event.span)
     # Complete data can break one rule only: two statements for one element.
     tracked = [v for v in variables.values() if not v.alias and (v.pieces or v.missing or (v.data is None and v.fixed))]
+    tracked = [v for v in tracked if not _observed_once(v, definitions[v])]
     coverage = {v: _Coverage(v, definitions[v], times) for v in tracked}
     for found in coverage.values():
         if found.variable.missing is not None:
@@ -195,6 +196,13 @@ def finish(items: list[Any], variables: dict[str, Variable], data: dict[str, Any
     latents = _latents(result.statements, coverage, outputs)
     outputs = {name: o for name, o in outputs.items() if variables[name].data is None or name in latents}
     return Graph(result.statements, latents, outputs, data, labels, list(marks.values()))
+
+
+def _observed_once(v: Variable, found: list[Definition]) -> bool:
+    """Whether one statement visits each element of complete data at most once: its index is its loop variables."""
+    if v.data is None or v.missing is not None or len(found) != 1:
+        return False
+    return {loop.var for loop in loops_in(found[0].scope)} <= set(found[0].piece.index)
 
 
 def _overlaps(access: Access, found: list[Definition], times: dict[Any, Expr]) -> bool:

@@ -52,7 +52,7 @@ class Array:
     def of(name: str, values: Any) -> Array:
         values = np.asarray(values)
         kind = {"b": Kind.BOOL, "i": Kind.INT, "u": Kind.INT}.get(values.dtype.kind, Kind.REAL)
-        values = np.asarray(values, float if kind is Kind.REAL else np.int64, order="C")
+        values = np.asarray(values, float if kind is Kind.REAL else np.int64)
         bounds = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
         return Array(name, values.shape, kind, Space.DATA, ANYTHING if math.isnan(bounds[0]) else bounds, values)
 
