@@ -22,6 +22,8 @@ from ppl.graph.code import Block
 from ppl.graph.expr import Array, Expr
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+# The emitter has already vectorised, hoisted and shared, so a few quick passes suffice.
+_PASSES = ("always_inliner", "global_dead_code_eliminate", "sroa", "simplify_cfg", "loop_rotate", "aggressive_dce")
 _compiling = threading.Lock()
 
 
@@ -46,18 +48,7 @@ class MachineCode:
         module = llvm.parse_assembly(text, self._context)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
-        # The emitter has already vectorised, hoisted and shared, so a few quick passes suffice.
-        passes = llvm.create_new_module_pass_manager()
-        for name in (
-            "always_inliner",
-            "global_dead_code_eliminate",
-            "sroa",
-            "simplify_cfg",
-            "loop_rotate",
-            "aggressive_dce",
-        ):
-            getattr(passes, f"add_{name}_pass")()
-        passes.run(module, _pass_builder())
+        _passes().run(module, _pass_builder())
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         self.address = self._engine.get_function_address("kernel")
@@ -66,6 +57,15 @@ class MachineCode:
     def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         if hasattr(self, "_engine") and not is_finalizing():
             self._engine.close()  # before its context goes
+
+
+@functools.cache
+def _passes() -> Any:
+    """One for all modules, since llvmlite never frees a pass manager."""
+    passes = llvm.create_new_module_pass_manager()
+    for name in _PASSES:
+        getattr(passes, f"add_{name}_pass")()
+    return passes
 
 
 def _pass_builder() -> Any:
