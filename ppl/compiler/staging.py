@@ -290,7 +290,8 @@ class _Stager:
                     array = Array("table", shape, e.kind, bounds=e.bounds)
                     code.set(array[index], value)
                     self.entries.add(value)
-            home.before += self.block(code.block, outer)
+            # The table's own formula shares the tables that stand beside it.
+            home.before += self.block(code.block, [*outer, replace(home, loop=None, repeats=1)])
             lead = tuple(key - int(key.low) for key in (*rows, *keys))
             home.tables[e] = array[(*lead, 0) if e.op == "routine" else lead]
         return home.tables[e]

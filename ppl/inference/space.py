@@ -184,3 +184,5 @@ def whiten_gradient(c: Pointer, out: Pointer, gradient: Pointer, scratch: Pointe
 def draw_standard(c: Pointer, out: Pointer) -> None:
     for i in range(c[SIZE]):
         out[i] = draw_normal(stream(c[STREAM]))
+    for i in range(c[SIZE], c[WIDTH]):  # an infinite gradient, times the metric, leaves NaN in the padding
+        out[i] = 0.0

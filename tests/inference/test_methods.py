@@ -83,6 +83,13 @@ def test_one_wide_direction_among_many_gets_a_low_rank_metric():
     assert_moments(post, "m", 0, 10, least_ess=1000)
 
 
+def test_a_trajectory_that_overflows_leaves_no_trace():
+    """Past 2 the gradient is infinite."""
+    text = "x[:2] ~ Normal(0, 1)\nfactor -exp(1e6 * (x[0] - 2))"
+    exact = stats.truncnorm(-np.inf, 2)
+    assert_moments(run(text, "nuts", metric="dense"), "x", [exact.mean(), 0], [exact.std(), 1], least_ess=1000)
+
+
 def test_a_funnel_records_divergences_and_warns():
     with pytest.warns(ppl.InferenceWarning, match="diverg"):
         post = run("v ~ Normal(0, 3)\nx[:9] ~ Normal(0, exp(v))", "nuts", draws=1000)
