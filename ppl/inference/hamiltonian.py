@@ -143,8 +143,8 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
         early = done < _EARLY * c[WARMUP]
         if moved and numbers[_ADAPTS_SCALE] and done < _LAST * c[WARMUP]:
             _adapt_scale(c, (10 if early else 80) * (4 if numbers[_KIND] == 2 else 1))
-        # Steps above the average are the averaging's own experiments, so their divergences say nothing.
-        if numbers[DIVERGED] and not early and numbers[_UPDATES] > 10 and math.log(size) < numbers[_AVERAGE] + 0.1:
+        # Steps far above the average are the averaging's own experiments, so their divergences say nothing.
+        if numbers[DIVERGED] and not early and numbers[_UPDATES] > 10 and math.log(size) < numbers[_AVERAGE] + 0.5:
             numbers[_TARGET] += (numbers[_HIGHEST_TARGET] - numbers[_TARGET]) / 2
         if numbers[_ADAPTS_SIZE]:
             _adapt_size(numbers, numbers[ACCEPTANCE if early else SYMMETRIC_ACCEPTANCE], n == -1)
