@@ -99,6 +99,13 @@ def _narrowed(m: Monomial, variables: frozenset[Expr]) -> tuple[Scope, Scope]:
     return outer, tuple(f for f in scope if not any(f is g for g in outer))
 
 
+def _split(m: Monomial) -> tuple[Expr, list[Expr]]:
+    """The part of a coefficient that latents move, and its factors that are data."""
+    _, above, below = factors(m.coefficient)
+    moving = product(1, *[in_order(f for f in side if not f.static) for side in (above, below)])
+    return moving, [f for f in above if f.static] + [1 / f for f in below if f.static]
+
+
 def _extent(variables: frozenset[Expr]) -> float:
     return math.prod(v.high - v.low + 1 for v in variables)
 
@@ -137,7 +144,8 @@ class GaussianBlock(Update):
         super().__init__(blanket)
         self.form = form = Quadratic(blanket)
         self.pattern: Pattern | None = None
-        self.links: dict[Monomial, tuple[np.ndarray, np.ndarray]] = {}
+        self.links: dict[Monomial, tuple[np.ndarray, ...]] = {}
+        self.totals: dict[tuple[Monomial, frozenset[Expr]], np.ndarray] = {}
         if not all(i.static for m in form.pairs for e in m.elements for i in e.args):
             if form.size > _LARGEST_STEERED:
                 raise NotPolynomial
@@ -159,7 +167,11 @@ class GaussianBlock(Update):
                 raise NotPolynomial
             instances = Instances(possible(_narrowed(m, variables)[0]))
             a, b = (form.first[e.attr] + instances.positions(e) for e in m.elements)
-            self.links[m] = a, b
+            moving, data = _split(m)
+            summed_now = data and is_static(m.scope) and moving.free <= variables and m.elements[0] is not m.elements[1]
+            # A centred covariate, or a column of dummies, leaves many sums at exactly zero.
+            used = self._totals(m, data, variables) != 0 if summed_now else np.ones(len(a), bool)
+            self.links[m] = a[used], b[used], used
         a, b = (np.concatenate([np.zeros(0, int), *[link[side] for link in self.links.values()]]) for side in (0, 1))
         entries = len(np.unique(np.minimum(a, b) * form.size + np.maximum(a, b)))
         if entries < form.size**2 / 6:
@@ -169,6 +181,11 @@ class GaussianBlock(Update):
             form.size > _LARGEST_DENSE or form.size**3 > 30 * (1e6 + _WORK_PER_ENTRY * entries)
         ):
             raise NotPolynomial
+
+    def _totals(self, m: Monomial, data: list[Expr], variables: frozenset[Expr]) -> np.ndarray:
+        if (m, variables) not in self.totals:
+            self.totals[m, variables] = _totals(m, data, *_narrowed(m, variables))
+        return self.totals[m, variables]
 
     def _place(self, element: Expr) -> Expr:
         position = self.form.position(element)
@@ -182,7 +199,9 @@ class GaussianBlock(Update):
         if self.pattern is None:
             return size + self.form.position(m.elements[0]) * size + self.form.position(m.elements[1])
         variables = m.elements[0].free | m.elements[1].free
-        slots = size + self.pattern.slots(*self.links[m])
+        a, b, used = self.links[m]
+        slots = np.full(len(used), size)
+        slots[used] += self.pattern.slots(a, b)
         return _by_instance(possible(_narrowed(m, variables)[0]), variables, slots, size)
 
     def accumulate(self, code: Code) -> Array:
@@ -192,16 +211,14 @@ class GaussianBlock(Update):
         fixed: dict[Expr, np.ndarray] = defaultdict(lambda: np.zeros(system.size))
         items = []
         for m in self.form.terms:
-            slot, (number, above, below) = self._slot(m), factors(m.coefficient)
-            moving = product(1, *[in_order(f for f in side if not f.static) for side in (above, below)])
+            slot, number, (moving, data) = self._slot(m), factors(m.coefficient)[0], _split(m)
             outer, inner = _narrowed(m, slot.free | moving.free)
-            data = [f for f in above if f.static] + [1 / f for f in below if f.static]
             variables = frozenset(loop.var for loop in loops_in(outer))
             if not moving.free and slot.static and is_static(m.scope):
-                totals = number * _totals(m, data, outer, inner)
+                totals = number * self._totals(m, data, slot.free)
                 fixed[moving] += np.bincount(Instances(outer).positions(system[slot]), totals, system.size)
             elif loops_in(inner) and is_static(m.scope) and _extent(variables) <= _MOST_TABULATED:
-                total = _by_instance(outer, variables, number * _totals(m, data, outer, inner), 0.0)
+                total = _by_instance(outer, variables, number * self._totals(m, data, slot.free | moving.free), 0.0)
                 items.append((outer, [Store(system[slot], moving * total, add=True)]))
             else:
                 items.append((m.scope, [Store(system[slot], m.coefficient, add=True)]))
