@@ -117,13 +117,16 @@ def failed_checks(graph: Graph) -> tuple[Block, Array]:
     for marks in graph.marks:
         body.fill(marks)
     failures = body.let(0.0)
-    items: list[tuple[Scope, Sequence[Statement]]] = []
+    items: list[tuple[Scope, list[Store]]] = []
     needed = through(
         {a for s in graph.statements if isinstance(s, Check) for a in read(_counting(s, failures))}, dependencies(graph)
     )
     for s in graph.statements:
         if isinstance(s, Check):
-            items.append((s.scope, [Store(failures, ~s.condition, add=True)]))
+            failed = ~s.condition
+            if items and items[-1][0] == s.scope and (last := items[-1][1][0]).target is failures:
+                failed, items = last.value | failed, items[:-1]  # in one statement, they share their costly parts
+            items.append((s.scope, [Store(failures, failed, add=True)]))
         elif isinstance(s, Define) and s.target.attr in needed:
             items.append((s.scope, [Store(s.target, s.value)]))
     body.extend(nest(items))

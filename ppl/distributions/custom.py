@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -20,32 +21,34 @@ from ppl.graph.expr import TRUE, Array, Expr, Kind, const, in_order, substitute
 from ppl.graph.scalar import INF, clip, exp, floor, log, log1p, logaddexp, maximum, select, to_int
 from ppl.graph.tensor import Tensor, as_tensor, broadcast_shapes
 
-_TOLERANCE = 0.005  # of a probability: quadrature across a jump in a density is no better
+_TOLERANCE = 0.005  # of the total: quadrature across a jump in a density is no better
+_ROUGHLY = 0.02  # of a probability
 _MOST_PROPOSALS = 1000
 _OPTIONS = ("lower", "upper", "discrete", "atoms", "normalize", "cdf", "quantile", "proposal", "bound", "check")
 
 
-def formula_of(function: Any, argument: Expr, what: str, params: Sequence[Any] = ()) -> Tensor:
+def formula_of(function: Any, argument: Expr | Tensor, what: str, params: Sequence[Any] = ()) -> Tensor:
     """What a user's function gives for `argument`, a placeholder for which values are substituted later."""
     if not callable(function):
         raise Error(f"{what} must be a function", hint="In a .ppl file, write it with `def` and pass its name.")
     statements = context.current().statements
-    first = len(statements)
-    result = as_tensor(function(Tensor.scalar(argument), *params))
+    first, placeholders = len(statements), as_tensor(argument).body.reads
+    result = as_tensor(function(as_tensor(argument), *params))
     for position, check in enumerate(statements[first:], first):
         if isinstance(check, context.Check):
-            if argument.attr in check.condition.reads:
+            if placeholders & check.condition.reads:
                 hint = "Give lower= and upper= that keep every index in range."
                 raise Error(f"{what} is not defined for every value of the support", check.span, hint)
-            frames = tuple(f for f in check.scope if isinstance(f, Loop) or argument.attr not in f.reads)
+            frames = tuple(f for f in check.scope if isinstance(f, Loop) or not placeholders & f.reads)
             statements[position] = replace(check, scope=frames)
     return result
 
 
 def spot_check(holds: Expr, message: str, *values: Expr) -> Condition:
-    """A costly test of a user's formula. It is made on the first two instances of each loop."""
-    guards: Scope = tuple(v < int(v.low) + 2 for v in in_order(holds.free))
-    return Condition(tuple(g for g in guards if g is not TRUE), holds, message, values, structural=True)  # type: ignore[misc]
+    """A costly test of a user's formula. It is made on the first instance of each loop."""
+    first = {v: int(v.low) for v in in_order(holds.free)}
+    guards: Scope = tuple(guard for v, low in first.items() if (guard := v.eq(low)) is not TRUE)
+    return Condition(guards, substitute(holds, first), message, values, structural=True)  # type: ignore[arg-type]
 
 
 def unconstrained(what: str, value: Tensor) -> Iterator[Condition]:
@@ -174,7 +177,8 @@ class Custom(Distribution):
 
     def _agreement(self) -> Iterator[Condition]:
         """Whether the user's formulas describe one distribution."""
-        log_total, spread = self._log_mass(), self._spread()
+        spread = self._spread()
+        log_total = logaddexp(spread.log_value, self._log_atoms()) if "atoms" in self else spread.log_value
         if self.normalize:
             message = "the density of Custom cannot be normalised: its integral is {}. Are lower= and upper= right?"
             edges = [] if self.discrete else [spread.point(0), spread.point(1)]
@@ -186,15 +190,17 @@ class Custom(Distribution):
             message = "the density of Custom integrates to {}, not 1. Add its constant, or pass normalize=True."
             yield spot_check(abs(log_total) < _TOLERANCE, message, exp(log_total))
 
+        @functools.cache
         def below(x: Expr) -> Expr:
-            return exp(self._log_mass(up_to=x) - log_total)
+            atoms = exp(self._log_atoms(lambda atom: atom <= x) - log_total) if "atoms" in self else 0
+            return spread.rough_mass(x, log_total) + atoms
 
-        for x in [spread.point(f) for f in (0.3, 0.55, 0.8)] if "cdf" in self else ():
+        for x in [spread.point(f) for f in (0.5, 0.8)] if "cdf" in self else ():
             message = "the cdf of Custom is {} at {}, but its density gives {}"
-            yield spot_check(abs(self._given_cdf(x) - below(x)) < _TOLERANCE, message, self._given_cdf(x), x, below(x))
+            yield spot_check(abs(self._given_cdf(x) - below(x)) < _ROUGHLY, message, self._given_cdf(x), x, below(x))
         for u in (0.2, 0.7) if "quantile" in self else ():
             x = substitute(self["quantile"], {self.u: u})
-            holds = (below(x) > u - _TOLERANCE) & (below(self.just_below(x)) < u + _TOLERANCE)
+            holds = (below(x) > u - _ROUGHLY) & (below(self.just_below(x)) < u + _ROUGHLY)
             yield spot_check(holds, f"the quantile of Custom is {{}} at {u}, where its density gives {{}}", x, below(x))
         if self.proposal is not None:
             ratio = spread.highest(self._log_ratio)

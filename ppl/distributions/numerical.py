@@ -12,6 +12,7 @@ import numpy as np
 
 from ppl.distributions.continuous import uniform
 from ppl.distributions.discrete import draw_index
+from ppl.distributions.multivariate import store
 from ppl.graph.code import Code
 from ppl.graph.expr import Array, Expr, Operand, const, reduce, var
 from ppl.graph.scalar import (
@@ -22,18 +23,20 @@ from ppl.graph.scalar import (
     expit,
     log,
     logsumexp,
-    maximum,
-    minimum,
     select,
     softplus,
+    sum_over,
     to_int,
 )
+from ppl.graph.tensor import Tensor
 
 Formula = Callable[[Expr], Expr]
 _REACH = 5.0  # in s: from 1e-32 to 1e32 in x
 _NEGLIGIBLE = 36.0  # this far below its peak, the log of an integrand counts for nothing
 _SCANS, _PANELS, _SUBDIVISIONS = 3, 256, 16
 _LONGEST_FINITE, _LONGEST_INFINITE = 10**6, 10**4  # terms in a sum over the integers
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_OFFSETS, _LOG_WEIGHTS = Array.of("", (_NODES + 1) / 2), Array.of("", np.log(_WEIGHTS / 2))
 
 
 def largest(count: int, f: Formula) -> Expr:
@@ -54,6 +57,11 @@ def _log_cosh(s: Expr) -> Expr:
     return softplus(2 * s) - s - math.log(2)
 
 
+def _between(ends: tuple[Expr, Expr], panels: Operand) -> Expr:
+    """Each end occurs only beside the position, so that compiled code finds it once, before the loop."""
+    return ends[0] * (1 - panels / _PANELS) + ends[1] * (panels / _PANELS)
+
+
 class Integral:
     """Of `exp(log_density(x))` between two ends, either of which may be infinite."""
 
@@ -70,35 +78,45 @@ class Integral:
         value = self.log_density(x)
         return select(abs(value) < INF, value + slope + _log_cosh(s), -INF)
 
-    def _narrowed(self, start: Expr, width: Expr) -> tuple[Expr, Expr]:
+    def _narrowed(self, ends: tuple[Expr, Expr]) -> tuple[Expr, Expr]:
         def height(j: Expr) -> Expr:
-            return self._integrand(start + width * (j + 0.5))
+            return self._integrand(_between(ends, j + 0.5))
 
         floor = largest(_PANELS, height) - _NEGLIGIBLE
-        first = -largest(_PANELS, lambda j: select(height(j) >= floor, -j, -_PANELS))
-        last = largest(_PANELS, lambda j: select(height(j) >= floor, j, 0))
-        first, last = maximum(first - 1, 0), minimum(last + 2, _PANELS)
-        return detach(start + width * first), detach(width * (last - first) / _PANELS)
+        start = -largest(_PANELS, lambda j: select(height(j) >= floor, -_between(ends, j - 1), -INF))
+        return detach(start), detach(
+            largest(_PANELS, lambda j: select(height(j) >= floor, _between(ends, j + 2), -INF))
+        )
 
     @cached_property
-    def _panels(self) -> tuple[Expr, Expr]:
-        """Where the first panel starts, and the width of each."""
-        panels = const(-_REACH), const(2 * _REACH / _PANELS)
+    def _ends(self) -> tuple[Expr, Expr]:
+        """Where the first panel starts, and the last one stops."""
+        ends = const(-_REACH), const(_REACH)
         for _ in range(_SCANS):
-            panels = self._narrowed(*panels)
-        return panels
+            ends = self._narrowed(ends)
+        return ends
+
+    @property
+    def _width(self) -> Expr:
+        return (self._ends[1] - self._ends[0]) / _PANELS
 
     def _s(self, position: Operand) -> Expr:
-        return self._panels[0] + self._panels[1] * position
+        return _between(self._ends, position)
 
-    def _log_term(self, panel: Expr, node: Expr) -> Expr:
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        offset, log_weight = Array.of("", (nodes + 1) / 2)[node], Array.of("", np.log(weights / 2))[node]
-        return self._integrand(self._s(panel + offset)) + log_weight
+    def _node(self, j: Expr) -> Expr:
+        return self._s(j // 4 + _OFFSETS[j % 4])
+
+    def _log_term(self, j: Expr) -> Expr:
+        return self._integrand(self._node(j)) + _LOG_WEIGHTS[j % 4]
 
     @cached_property
     def log_value(self) -> Expr:
-        return log(self._panels[1]) + log_sum(4 * _PANELS, lambda j: self._log_term(j // 4, j % 4))
+        return log(self._width) + log_sum(4 * _PANELS, self._log_term)
+
+    def rough_mass(self, up_to: Expr, log_unit: Expr) -> Expr:
+        """Right to within the mass at one node, which is about a hundredth of the whole at most."""
+        scale = log_unit - log(self._width)
+        return sum_over(4 * _PANELS, lambda j: (self._x(self._node(j)) <= up_to) * exp(self._log_term(j) - scale))
 
     def point(self, fraction: Operand) -> Expr:
         """The value that lies this far through the range that has the mass."""
@@ -111,20 +129,18 @@ class Integral:
 
     def draw(self, code: Code) -> Expr:
         """Inverts the distribution function: picks a panel by its mass, and then a part of it, twice."""
-        scale = self.log_value - log(self._panels[1])
-        panel = draw_index(code, const(_PANELS), lambda j: _mass(4, lambda n: self._log_term(j, n) - scale))
-        start, width = code.let(self._s(panel)), self._panels[1]
+        scale = self.log_value - log(self._width)
+        masses = store(code, Tensor.build([4 * _PANELS], lambda j: exp(self._log_term(j) - scale)))
+        panel = draw_index(code, const(4 * _PANELS), masses.at) // 4
+        start, width = code.let(self._s(panel)), self._width
         for _ in range(2):
             width = width / _SUBDIVISIONS
             start = code.let(start + width * self._draw_part(code, start, width, scale))
         return self._x(start + width * uniform(code))
 
     def _draw_part(self, code: Code, start: Expr, width: Expr, scale: Expr) -> Expr:
-        return draw_index(code, const(_SUBDIVISIONS), lambda j: exp(self._integrand(start + width * (j + 0.5)) - scale))
-
-
-def _mass(count: int, log_term: Formula) -> Expr:
-    return sum((exp(log_term(const(n))) for n in range(count)), const(0.0))
+        heights = Tensor.build([_SUBDIVISIONS], lambda j: exp(self._integrand(start + width * (j + 0.5)) - scale))
+        return draw_index(code, const(_SUBDIVISIONS), store(code, heights).at)
 
 
 def _where_possible(log_density: Formula, f: Formula, x: Expr) -> Expr:
@@ -147,6 +163,9 @@ class Series:
     @cached_property
     def log_value(self) -> Expr:
         return log_sum(self.count, self._log_term)
+
+    def rough_mass(self, up_to: Expr, log_unit: Expr) -> Expr:
+        return sum_over(self.count, lambda j: (self.first + j <= up_to) * exp(self._log_term(j) - log_unit))
 
     def point(self, fraction: Operand) -> Expr:
         floor = largest(self.count, self._log_term) - _NEGLIGIBLE / 4

@@ -9,6 +9,7 @@ from typing import Any
 from ppl.distributions.custom import formula_of, spot_check, unconstrained
 from ppl.distributions.derived import Wrapper
 from ppl.distributions.numerical import Integral
+from ppl.distributions.transformed_vector import TransformedVector
 from ppl.errors import Error
 from ppl.graph.code import Code
 from ppl.graph.derivatives import derivative
@@ -83,10 +84,17 @@ def _solve(e: Expr, x: Expr, y: Expr) -> Expr:
 class Transformed(Wrapper):
     """Of `function(x, *params)`, where x has the distribution `base`."""
 
-    def __init__(self, base: Any = None, function: Any = None, *params: Any, inverse: Any = None, **extra: Any) -> None:
-        self.wrap(base)
+    def __new__(cls, base: Any = None, function: Any = None, *params: Any, inverse: Any = None, **extra: Any) -> Any:
         for name in extra:
             raise Error(f"Transformed has no parameter '{name}'", hint="The form is Transformed(D, f, ..., inverse=g).")
+        if isinstance(base, list | tuple) or getattr(base, "event_shape", ()):
+            return TransformedVector(
+                base if isinstance(base, list | tuple) else [base], function, params, inverse, _solve
+            )
+        return super().__new__(cls)
+
+    def __init__(self, base: Any = None, function: Any = None, *params: Any, inverse: Any = None) -> None:
+        self.wrap(base)
         support = base.support()
         if support.integer or support.atoms:
             raise Error(

@@ -37,10 +37,14 @@ def Custom(logpdf: Callable[..., Any], *params: Any, **options: Any) -> Distribu
 
 
 def Transformed(
-    base: Distribution, function: Callable[..., Any], *params: Any, inverse: Callable[..., Any] | None = None
+    base: Distribution | list[Distribution],
+    function: Callable[..., Any],
+    *params: Any,
+    inverse: Callable[..., Any] | None = None,
 ) -> Distribution:
-    """The distribution of `function(x, *params)`, which is strictly monotone, when x has the distribution `base`.
+    """The distribution of `function(x, *params)`, which is one to one, when x has the distribution `base`.
 
+    For a function of a vector, `base` is multivariate, or a list of independent distributions.
     The Jacobian is derived, and so is `inverse(y, *params)` if x occurs once in the formula.
     """
     return transformed.Transformed(base, on_tensors(function), *params, inverse=on_tensors(inverse))

@@ -30,13 +30,18 @@ _HEIGHTS = np.exp(-(_WIDTHS**2) / 2)
 
 
 @helper
-def draw_bits(s: Stream) -> Any:
-    a, b, c, d = s[0], s[1], s[2], s[3]
+def _advance(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The next output, then the next state."""
     total = a + d
     c ^= a
     d ^= b
-    s[0], s[1], s[2], s[3] = a ^ d, b ^ c, c ^ (b << U(17)), (d << U(45)) | (d >> U(19))
-    return ((total << U(23)) | (total >> U(41))) + a
+    return ((total << U(23)) | (total >> U(41))) + a, a ^ d, b ^ c, c ^ (b << U(17)), (d << U(45)) | (d >> U(19))
+
+
+@helper
+def draw_bits(s: Stream) -> Any:
+    bits, s[0], s[1], s[2], s[3] = _advance(s[0], s[1], s[2], s[3])
+    return bits
 
 
 @helper
@@ -190,8 +195,21 @@ def uniforms(s: Stream, out: Pointer, n: int) -> float:
 
 @routine("d:rpi")
 def normals(s: Stream, out: Pointer, n: int) -> float:
-    for i in range(n):
-        out[i] = draw_normal(s)
+    """The same draws as `draw_normal` gives, with the stream in registers until a rare case needs it."""
+    i = 0
+    while i < n:
+        a, b, c, d, layer, x = s[0], s[1], s[2], s[3], U(0), 0.0
+        while i < n:
+            bits, a, b, c, d = _advance(a, b, c, d)
+            layer = bits & U(255)
+            out[i] = x = ((np.int64(bits) >> 11) + 0.5) * 2.0**-52 * _WIDTHS[layer]
+            if not abs(x) < _WIDTHS[layer + U(1)]:
+                break
+            i += 1
+        s[0], s[1], s[2], s[3] = a, b, c, d
+        if i < n:
+            out[i] = x = _normal_edge(s, layer, x)
+            i += x == x
     return 0.0
 
 
