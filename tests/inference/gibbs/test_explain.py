@@ -50,7 +50,7 @@ def test_the_change_point_model_reads_as_in_a_textbook(coal):
         ),
         (
             "S ~ InverseWishart(3, eye(K)); X ~ MvNormal(zeros(K), S)",
-            "S | rest ~ InverseWishart(N + 3, eye(K) + sum(outer(X[i], X[i]) for i in range(N)))",
+            "S | rest ~ InverseWishart(N + 3, eye(K) + transpose(X) @ X)",
         ),
         (
             "w ~ Dirichlet(ones(2)); g ~ Categorical(w)",
