@@ -69,7 +69,8 @@ class _Adapter:
         key = ("scouting", aim and aim.name)
         bridge = self.program.cached(key, lambda: Bridge(self.program, "auto", more=aim.terms if aim else ()))
         shape = Shape(min(self.count, 8000) // _CHAIN_LENGTH, _CHAIN_LENGTH, 0.5)
-        return Sampler(bridge, Rows(bridge.program, self.seed.spawn(1)[0]), shape, lambda _: None).run().states
+        run = Sampler(bridge, Rows(bridge.program, self.seed.spawn(1)[0]), shape, lambda _: None).run()
+        return np.ascontiguousarray(run.states)
 
     def _points(self, states: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Coordinates and weights. Uneven weights are raised to a power below one, lest a few draws decide the fit."""

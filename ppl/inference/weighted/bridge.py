@@ -6,6 +6,7 @@ states whose shortfall from the conditions is within a level, which falls to 0.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,16 +16,18 @@ import numpy as np
 from ppl.codegen.native import Kernel
 from ppl.compiler.rewrites.sufficient import sufficient
 from ppl.compiler.terms import Term, prelude
+from ppl.graph.code import Code, argument
 from ppl.graph.expr import FALSE, TRUE, Array, Expr, Space
 from ppl.graph.intervals import TINY
 from ppl.graph.model import Factor, Require, Site
-from ppl.graph.scalar import select
+from ppl.graph.scalar import maximum, minimum, select
 from ppl.inference.plan import Problem, problem_of
 from ppl.inference.program import Program
-from ppl.inference.steps import Step
+from ppl.inference.steps import Cycle, Step
 from ppl.inference.weighted.labels import Powered, drawn_by, labels_of, summed_density
 from ppl.inference.weighted.moves import step_for
-from ppl.inference.weighted.shortfall import shortfall
+from ppl.inference.weighted.shortfall import shortfall, shortfalls
+from ppl.inference.weighted.stretches import stretches
 from ppl.inference.weighted.target import Prior
 
 _HUGE = 1e290
@@ -32,23 +35,20 @@ _HUGE = 1e290
 
 @dataclass(frozen=True)
 class Path:
-    """A family of targets. One entry of the state picks the member, and `step` leaves that member invariant."""
+    """A family of targets. The entries that `program` adds to the model's state pick one, which `step` keeps."""
 
-    column: int
+    program: Program
     step: Step
-    score: Kernel  # what the weights are computed from: the log likelihood, or the shortfall
+    score: Kernel  # the log likelihood, or the nearness to the conditions
 
 
 class Bridge:
-    """The states of `program` are the model's, and then the level and the power."""
-
     def __init__(
         self, model: Program, moves: str, settled: Callable[[Term], Expr] | None = None, more: Sequence[Term] = ()
     ) -> None:
         """`settled` says which instances of a term the starting particles have seen. `more` adds to the target."""
-        self._level = Array("level", (), space=Space.STATE, bounds=(0.0, math.inf))
         power = Array("power", (), space=Space.STATE, bounds=(TINY, 1.0))
-        self.model, self.program, self._moves = model, model.with_inputs(self._level, power), moves
+        self.model, self.program, self._moves = model, model.with_inputs(power), moves
         self._afterwards = () if more else problem_of(model, forward=True).afterwards
         self.prior = Prior(self.program, wide=settled is None)
         weights = [*self.prior.weight_terms, *more]
@@ -73,27 +73,36 @@ class Bridge:
         old, new = _old_and_new([term for term in weights if not term.required], settled)
         terms = prior + conditions + old + [replace(term, value=power[()] * term.value) for term in new]
         score = summed_density(self.program, [term for term in prior if term.required] + conditions + new, self.sums)
-        return self._path(power, terms, score, [Powered(each, power) for each in self.sums])
-
-    def _path(self, parameter: Array, terms: list[Term], score: Kernel, sums: Sequence[Powered] = ()) -> Path:
-        step = step_for(Problem(self.program, self._afterwards, terms), self._moves, sums)
-        return Path(self.program.graph.offsets[parameter], step, score)
+        step = step_for(
+            Problem(self.program, self._afterwards, terms), self._moves, [Powered(s, power) for s in self.sums]
+        )
+        return Path(self.program, step, score)
 
     def describe(self) -> list[str]:
         lines = [f"{', '.join(names)}: {how}" for names, how in self.tempering.step.describe()]
         return lines + [f"{each.name}: {each.how}, and drawn at the end" for each in self.sums]
 
-    @property
-    def narrowing(self) -> Path:
-        def make() -> Path:
-            gap = shortfall(self.hurdles)
-            within = gap <= self._level[()]
-            terms = [*self._prior_terms, Term((), within, Require((), within, None), required=True)]
-            own = [term for term in self._prior_terms if term.required]
-            score = select(shortfall(own) > 0, math.inf, gap)
-            return self._path(self._level, terms, self.program.kernel(prelude(self.program.graph, score.reads), score))
+    def _narrowing(self) -> tuple[Path, Kernel]:
+        gaps = shortfalls(self.hurdles)
+        levels = Array("levels", (len(gaps),), space=Space.STATE, bounds=(0.0, math.inf))
+        program = self.model.with_inputs(levels)
+        within = functools.reduce(Expr.__or__, [gap <= levels[k] for k, gap in enumerate(gaps)])
+        terms = [*self._prior_terms, Term((), within, Require((), within, None), required=True)]
+        problem = Problem(program, self._afterwards, terms)
+        invalid = shortfall(term for term in self._prior_terms if term.required) > 0
+        code, found = Code(), argument("a", levels.shape)
+        code.extend(prelude(program.graph, within.reads | invalid.reads))
+        before = code.block
+        for k, gap in enumerate(gaps):
+            code.set(found[k], select(invalid, math.inf, gap))
+        nearest = functools.reduce(minimum, [gap / maximum(levels[k], TINY) for k, gap in enumerate(gaps)])
+        step = Cycle([*stretches(problem), step_for(problem, self._moves)])
+        return Path(program, step, program.kernel(before, nearest)), program.kernel(code.block)
 
-        return self.program.cached("narrowing", make)
+    @property
+    def narrowing(self) -> tuple[Path, Kernel]:
+        """The path, with a level for each way to meet the conditions; and a kernel that sets `a` to the shortfalls."""
+        return self.program.cached("narrowing", self._narrowing)
 
     def clipped(self, states: np.ndarray) -> set[str]:
         """The latents that many of these states hold at the limits of a float, where weights and moves disagree."""
@@ -104,12 +113,6 @@ class Bridge:
             if name not in self._afterwards and extreme.any(1).mean() > 0.02:
                 found.add(name)
         return found
-
-    def widened(self, states: np.ndarray) -> np.ndarray:
-        return np.column_stack([states, np.ones((len(states), 2))])
-
-    def narrowed(self, states: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(states[:, : self.model.graph.state_size])
 
 
 def _old_and_new(terms: list[Term], settled: Callable[[Term], Expr] | None) -> tuple[list[Term], list[Term]]:

@@ -73,15 +73,13 @@ def compare(results: Mapping[Any, Posterior] | Sequence[Posterior], prior: Any =
                 f"The models {observed[0][0]!r} and {name!r} do not observe the same values, so their evidence cannot "
                 "be compared as it stands. Latents held by given= count as observed."
             )
-    best, probabilities = int(evidence.argmax()), LogWeights(evidence + _log_priors(prior, list(named))).normalised
+    probabilities = LogWeights(evidence + _log_priors(prior, list(named))).normalised
     # The slope of each probability by each log evidence.
     slopes = np.diag(probabilities) - np.outer(probabilities, probabilities)
     columns = {
         "log_evidence": evidence,
-        "log_evidence_se": errors,
-        "log_bayes_factor": evidence - evidence[best],
-        "log_bayes_factor_se": np.where(np.arange(len(named)) == best, 0.0, np.hypot(errors, errors[best])),
-        "bayes_factor": np.exp(evidence - evidence[best]),
+        "se": errors,
+        "bayes_factor": np.exp(evidence - evidence.max()),
         "probability": probabilities,
         "probability_se": np.sqrt(slopes**2 @ errors**2),
     }

@@ -58,6 +58,10 @@ class Rows:
         states[:] = self.blank
         return states
 
+    def holding(self, states: np.ndarray) -> np.ndarray:
+        """States of the model, in a program that may add entries to them. Those are set to one."""
+        return np.column_stack([states, np.ones((len(states), len(self.blank) - states.shape[1]))])
+
     def run(
         self, kernel: Kernel, states: np.ndarray, arguments: np.ndarray | None = None, writes: bool = False
     ) -> np.ndarray:

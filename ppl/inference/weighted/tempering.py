@@ -16,6 +16,7 @@ import numpy as np
 from ppl.errors import Error
 from ppl.inference.weighted.bridge import Bridge, Path
 from ppl.inference.weighted.genealogy import Genealogy
+from ppl.inference.weighted.levels import Levels
 from ppl.inference.weighted.moves import Mover
 from ppl.inference.weighted.outcome import all_vanished, check_weighted
 from ppl.inference.weighted.proposals import FromPrior
@@ -23,7 +24,7 @@ from ppl.inference.weighted.rows import Rows
 from ppl.results.weights import LogWeights, power_for_ess
 from ppl.runtime.resampling import ancestors_of
 
-_MOST_STEPS, _MOST_LEVELS, _MOST_STALLS, _LONGEST_STRIDE = 2000, 500, 8, 16
+_MOST_STEPS, _MOST_LEVELS, _LONGEST_STRIDE = 2000, 500, 16
 _MOST_BATCHES, _BATCHES_BEFORE_SPLITTING = 500, 25
 _STICKY, _LOOSE = 0.3, 0.1  # correlations along a chain
 
@@ -67,20 +68,11 @@ def _correlation(values: np.ndarray, lag: int) -> float:
     return float(ranks[:, 0] @ ranks[:, 1] / spread - 1 / math.sqrt(len(ranks))) if spread else 0.0
 
 
-def _next_level(gaps: np.ndarray, share: float) -> float | None:
-    """Just under one particle's shortfall, which keeps the estimate unbiased. None if all are tied."""
-    values, counts = np.unique(gaps, return_counts=True)
-    below = (np.cumsum(counts) - counts)[1:] / len(gaps)
-    if not len(below):
-        return None
-    return float(np.nextafter(values[1 + np.abs(np.log(below / share)).argmin()], 0))
-
-
 class Sampler:
     def __init__(self, bridge: Bridge, rows: Rows, shape: Shape, show: Callable[[float], None]) -> None:
         """`show` hears the power after each step."""
         self.bridge, self.rows, self.shape, self.show = bridge, rows, shape, show
-        self.genealogy, self.powers = Genealogy(), [0.0]
+        self.size, self.genealogy, self.powers = bridge.model.graph.state_size, Genealogy(), [0.0]
         self.log_evidence = self.variance = self.stickiness = 0.0
         self.stride, self.divergences, self.survivors = 1, 0, shape.chains * shape.length
 
@@ -92,7 +84,7 @@ class Sampler:
             found.append(states[self.rows.run(bridge.tempering.score, states) > -np.inf])
             if sum(map(len, found)) >= count / 2:
                 break
-            if batch == _BATCHES_BEFORE_SPLITTING and bridge.hurdles and (split := self._split(states)):
+            if batch == _BATCHES_BEFORE_SPLITTING and bridge.hurdles and (split := self._split(states[:, : self.size])):
                 return split
             self.show(0.0)
         possible = np.concatenate(found)
@@ -103,34 +95,38 @@ class Sampler:
 
     def _split(self, states: np.ndarray) -> Population | None:
         """Particles of which a fair share meet the conditions. None if these are such already, or give no lead."""
-        path, share, stalls = self.bridge.narrowing, self.shape.ess_share**2, 0
-        now, gaps = Population(states, np.arange(len(states)), len(states)), self.rows.run(path.score, states)
-        if np.mean(gaps == 0) >= share or gaps.min() == gaps.max():
+        (path, measure), share = self.bridge.narrowing, self.shape.ess_share**2
+        rows = Rows(path.program, np.random.SeedSequence(self.rows.generator.integers(2**63)))
+        now, size = Population(rows.holding(states), np.arange(len(states)), len(states)), self.size
+        levels, gaps = Levels(len(rows.blank) - size, share), np.empty((len(states), len(rows.blank) - size))
+        rows.run(measure, now.states, gaps)
+        if (gaps == 0).any(1).mean() >= share or (gaps == gaps[0]).all():
             return None
-        while np.mean(gaps == 0) < share:
-            level = _next_level(gaps, share)
-            stalls = stalls + 1 if level is None else 0
-            if stalls > _MOST_STALLS or len(self.powers) > _MOST_LEVELS:
-                lead = f"after {len(self.powers) - 1} steps towards the conditions, particles have a weight of zero"
-                raise all_vanished(self.rows, now.states, lead)
-            level = gaps.max() if level is None else level
-            now, gaps = self._advance(now, np.where(gaps <= level, 0.0, -np.inf), path, level)
+        while (gaps == 0).any(1).mean() < share:
+            kept = levels.lower(gaps)
+            if not kept.any() or len(self.powers) > _MOST_LEVELS:
+                lead = f"after {len(self.powers) - 1} steps towards the conditions, all particles have a weight of zero"
+                raise all_vanished(self.rows, self.rows.holding(now.states[:, :size]), lead)
+            now, _ = self._advance(rows, now, np.where(kept, 0.0, -np.inf), path, levels.values)
+            rows.run(measure, now.states, gaps)
             self.powers.append(0.0)
             self.show(0.0)
         return now
 
-    def _advance(self, now: Population, logs: np.ndarray, path: Path, to: float) -> tuple[Population, np.ndarray]:
+    def _advance(
+        self, rows: Rows, now: Population, logs: np.ndarray, path: Path, to: float | np.ndarray
+    ) -> tuple[Population, np.ndarray]:
         """Weight by `logs`, resample, and move under the target that `to` picks. Returns the scores too."""
         shape, weights, states = self.shape, LogWeights(logs), now.states
         self.log_evidence += weights.log_mean + math.log(len(logs) / now.drawn)
         self.variance += (now.drawn - len(logs)) / now.drawn**2
         self.survivors = min(self.survivors, int((logs > -np.inf).sum()))
-        ancestors = ancestors_of(self.rows.stream, weights.scaled, shape.chains)
+        ancestors = ancestors_of(rows.stream, weights.scaled, shape.chains)
         self.genealogy.record(np.bincount(now.groups, weights.normalised - 1 / now.drawn), now.groups[ancestors])
-        states[:, path.column] = to
-        mover = Mover(path.step, self.rows, states, weights.normalised)
+        states[:, self.size :] = to
+        mover = Mover(path.step, rows, states, weights.normalised)
         states, self.divergences = mover.chains(states[ancestors], shape.length, self.stride)
-        scores = self.rows.run(path.score, states)
+        scores = rows.run(path.score, states)
         self._tune_stride(scores.reshape(shape.chains, shape.length))
         return Population(states, np.repeat(np.arange(shape.chains), shape.length), len(states)), scores
 
@@ -145,6 +141,7 @@ class Sampler:
 
     def run(self, start: Population | None = None) -> Run:
         now, path, rows, powers = start or self.from_prior(), self.bridge.tempering, self.rows, self.powers
+        now.states = rows.holding(now.states[:, : self.size])
         logs, clipped = rows.run(path.score, now.states), self.bridge.clipped(now.states)
         while powers[-1] < 1:
             check_weighted(rows, now.states, logs)
@@ -157,7 +154,7 @@ class Sampler:
             left = 1 - powers[-1]
             rise = power_for_ess(logs[possible], self.shape.ess_share * possible.sum(), left)
             powers.append(1.0 if rise == left else powers[-1] + rise)
-            now, logs = self._advance(now, rise * logs, path, powers[-1])
+            now, logs = self._advance(rows, now, rise * logs, path, powers[-1])
             self.show(powers[-1])
         if self.bridge.last_step:
             mover = Mover(self.bridge.last_step, rows, now.states, np.full(len(logs), 1 / len(logs)))
@@ -166,4 +163,4 @@ class Sampler:
         families = np.repeat(self.genealogy.families()[0], self.shape.length)
         evidence = (self.log_evidence, self.variance + self.genealogy.variance())
         health = (self.survivors, self.divergences, self.stickiness, clipped | self.bridge.clipped(now.states))
-        return Run(self.bridge.narrowed(now.states), families, *evidence, np.array(powers[1:]), *health)
+        return Run(now.states[:, : self.size], families, *evidence, np.array(powers[1:]), *health)

@@ -184,7 +184,7 @@ def update(
         return result
     bridge, weights = Bridge(new, options["moves"], growth.seen), post._weights
     assert weights.families is not None
-    each, families = np.split(bridge.widened(states), runs), np.split(weights.families, runs)
+    each, families = np.split(states, runs), np.split(weights.families, runs)
     starts = [Population(s, np.unique(f, return_inverse=True)[1], len(s)) for s, f in zip(each, families, strict=True)]
     found = run_all(bridge, settings, shape_of(options, runs), runs, starts)
     for run, earlier in zip(found, weights.logs[:: len(each[0])], strict=True):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import ppl
-from ppl.inference.weighted.fitting import Bins, fit
+from ppl.inference.weighted.fitting import Bins, Warp, fit
 from tests.exact import assert_moments
 from tests.inference.weighted.known import KNOWN, LIMIT, NORMAL, Y, assert_calibrated, assert_evidence, normal_mean
 
@@ -42,6 +42,9 @@ def test_a_narrow_posterior_far_from_a_vague_prior():
         ("x[:3] ~ Normal(0, 1)\nf = max(x) > 6", 3 * TAIL),
         ("x[:10] ~ Exponential(1)\nf = sum(x) > 45", stats.gamma(10).sf(45)),
         ("x ~ Cauchy(0, 1)\nf = x > 1e7", stats.cauchy.sf(1e7)),
+        ("a ~ Normal(0, 1)\nb ~ Exponential(1000)\nf = a > 6 or b > 0.021", TAIL + math.exp(-21)),
+        ("x ~ Normal(0, 1)\nif x > 6:\n    f = 1\nelse:\n    f = 0", TAIL),
+        ("x ~ Normal(0, 1)\nf = exp(6 * x)", math.exp(18)),
         ("k ~ Poisson(3)\nf = k >= 20", stats.poisson(3).sf(19)),
         ("d[:30] ~ Bernoulli(0.3)\nf = sum(d) >= 26", stats.binom(30, 0.3).sf(25)),
     ],
@@ -89,3 +92,30 @@ def test_a_fit_draws_from_its_own_density():
     x, k = found.draw(random, 50_000)
     weights = np.exp(stats.norm.logpdf(x).sum(1) + stats.poisson(20).logpmf(k[:, 0]) - found.log_density(x, k))
     assert abs(weights.mean() - 1) < LIMIT * weights.std() / math.sqrt(len(weights)) < 0.05
+
+
+def test_a_fit_to_heavy_tails_draws_from_its_own_density():
+    random = np.random.default_rng(0)
+    free, whole = 1e6 * random.standard_cauchy((4000, 1)), np.zeros((4000, 0))
+    assert list(Warp.of(np.column_stack([random.normal(size=4000), free])).columns) == [1]
+    found = fit(free, whole, np.ones(4000), Bins.around(whole, np.zeros(0), np.zeros(0)), random)
+    x, k = found.draw(random, 50_000)
+    weights = np.exp(stats.cauchy(0, 1e6).logpdf(x[:, 0]) - found.log_density(x, k))
+    assert abs(weights.mean() - 1) < LIMIT * weights.std() / math.sqrt(len(weights)) < 0.01
+
+
+def test_a_mode_that_the_fit_misses_is_reported(monkeypatch):
+    def right_half(free, whole, weights, *rest):
+        right = free[:, 0] > 0
+        return fit(free[right], whole[right], weights[right], *rest)
+
+    monkeypatch.setattr("ppl.inference.weighted.adaptive.fit", right_half)
+    with pytest.warns(ppl.InferenceWarning, match=r"about [3-6].% of the mass of the weighted values of f"):
+        ppl.infer(ppl.parse("x ~ Normal(0, 1)\nf = abs(x) > 6"), method="is", aim="f", seed=1)
+
+
+def test_improper_priors_with_bounds_and_order():
+    text = "x[:2] ~ Ordered(Flat())\nz ~ Truncated(Flat(), lower=x[0])\nfactor logpdf(Normal(0, 1), x)\nfactor x[0] - z"
+    post = ppl.infer(ppl.parse(text), method="is", proposal="adaptive", seed=1)
+    assert_moments(post, "x", np.array([-1, 1]) / math.sqrt(math.pi), math.sqrt(1 - 1 / math.pi))
+    assert_moments(post, "z", 1 - 1 / math.sqrt(math.pi))

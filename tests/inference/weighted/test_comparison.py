@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import ppl
-from ppl.inference.weighted.comparison import compare
 from tests.inference.weighted.known import KNOWN, LIMIT, NORMAL, Y, assert_calibrated, normal_mean
 
 pytestmark = pytest.mark.filterwarnings("error::ppl.InferenceWarning")
@@ -15,20 +14,21 @@ FACTOR = normal_mean(Y, -1)[0] - normal_mean(Y, 2)[0]
 
 def test_bayes_factors_and_probabilities():
     posts = {"far": ppl.infer(FAR, method="is", seed=1), "near": ppl.infer(NEAR, method="smc", seed=2)}
-    table = compare(posts)
+    table = ppl.compare(posts)
     assert list(table.index) == ["near", "far"]
     far = table.loc["far"]
-    assert abs(far.log_bayes_factor - FACTOR) < LIMIT * far.log_bayes_factor_se < 0.2
-    assert far.bayes_factor == pytest.approx(math.exp(far.log_bayes_factor))
+    assert abs(math.log(far.bayes_factor) - FACTOR) < LIMIT * math.hypot(*table.se) < 0.2
     assert far.log_evidence == posts["far"].log_evidence
-    weighted = compare(posts, prior={"near": 1, "far": 9})
+    weighted = ppl.compare(posts, prior={"near": 1, "far": 9})
     assert weighted.probability["far"] / weighted.probability["near"] == pytest.approx(9 * far.bayes_factor)
-    assert list(compare(list(posts.values()), prior=[9, 1]).probability) == list(weighted.probability)
+    assert list(ppl.compare(list(posts.values()), prior=[9, 1]).probability) == list(weighted.probability)
 
 
 def test_the_error_of_a_probability_covers():
     rows = [
-        compare([ppl.infer(m, method="is", draws=2000, seed=2 * seed + n) for n, m in enumerate((FAR, NEAR))]).loc[0]
+        ppl.compare([ppl.infer(m, method="is", draws=2000, seed=2 * seed + n) for n, m in enumerate((FAR, NEAR))]).loc[
+            0
+        ]
         for seed in range(100)
     ]
     assert_calibrated([r.probability for r in rows], [r.probability_se for r in rows], 1 / (1 + math.exp(-FACTOR)))
@@ -37,7 +37,7 @@ def test_the_error_of_a_probability_covers():
 def test_other_observations_get_a_warning():
     other = ppl.infer(ppl.parse(NORMAL), {"y": Y[:3]}, "is", seed=1)
     with pytest.warns(ppl.InferenceWarning, match="do not observe the same"):
-        compare([ppl.infer(NEAR, method="is", seed=1), other])
+        ppl.compare([ppl.infer(NEAR, method="is", seed=1), other])
 
 
 @pytest.mark.filterwarnings("ignore::ppl.InferenceWarning")
@@ -53,7 +53,7 @@ def test_refusals():
         (([good, good], [1, -1]), "above 0"),
     ):
         with pytest.raises(ppl.Error, match=message):
-            compare(*arguments)
+            ppl.compare(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -67,4 +67,4 @@ def test_results_are_saved_whole(method, own, tmp_path):
         assert np.array_equal(again["mu"], post["mu"])
         for name in ("log_evidence", "log_evidence_se", "ess", *own):
             assert getattr(again, name) == getattr(post, name)
-        assert compare([again, post]).probability.tolist() == [0.5, 0.5]
+        assert ppl.compare([again, post]).probability.tolist() == [0.5, 0.5]

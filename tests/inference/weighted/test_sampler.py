@@ -7,6 +7,7 @@ from scipy import stats
 
 import ppl
 from ppl.inference.weighted.genealogy import Genealogy
+from ppl.results.weights import LogWeights
 from tests.exact import assert_mean_of, assert_moments
 from tests.inference.weighted.known import (
     KNOWN,
@@ -151,3 +152,11 @@ def test_varying_dimension_is_refused():
 def test_refusals(text, options, message):
     with pytest.raises(ppl.Error, match=message):
         ppl.infer(ppl.parse(text), method="smc", seed=1, **options)
+
+
+def test_scatter_between_runs_overrules_the_families():
+    random = np.random.default_rng(0)
+    terms = (random.normal(size=400) + np.repeat([-1, 1, -1, 1], 100))[None] / 400
+    pooled, split = (LogWeights(np.zeros(400), np.arange(400), runs).error_of_sum(terms)[0] for runs in (1, 4))
+    assert pooled == pytest.approx(math.sqrt(2 / 400), rel=0.1)
+    assert split == pytest.approx(math.sqrt(1 / 3), rel=0.1)

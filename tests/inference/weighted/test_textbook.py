@@ -11,7 +11,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import ppl
-from ppl.inference.weighted.comparison import compare
 from tests.exact import assert_mean_of, assert_moments
 from tests.inference.weighted.known import LIMIT, assert_evidence
 
@@ -90,10 +89,22 @@ def test_3_3_a_posterior_by_rejection():
     assert_moments(post, "x", 0.4, math.sqrt(0.2))
 
 
+@pytest.mark.parametrize("y", [1, 6])
+def test_3_4_and_3_5_a_poisson_rate_under_its_best_exponential(y):
+    shape = 2 + y
+    model = f"data y: int = {y}\nx ~ Gamma(2, 1)\ny ~ Poisson(x)"
+    best, *others = (run("rejection", model, f"x ~ Exponential({k * 2 / shape})") for k in (1, 0.8, 1.25))
+    rate, peak = 2 / shape, shape / 2
+    exact = peak ** (shape - 1) * math.exp(1 - shape) / rate / math.factorial(y)
+    assert 1 <= math.exp(best.log_bound) / exact < 1.005
+    assert all(best.log_bound < other.log_bound for other in others)
+    assert_moments(best, "x", shape / 2, math.sqrt(shape) / 2)
+
+
 def test_3_7_two_models_of_one_observation():
     priors = {"wide": (-4, 2), "narrow": (1, 0.5)}
     text = "data y: real = -1\nx ~ Normal{}\ny ~ Normal(x, 1)"
-    table = compare({name: run("is", text.format(p), seed=n) for n, (name, p) in enumerate(priors.items())})
+    table = ppl.compare({name: run("is", text.format(p), seed=n) for n, (name, p) in enumerate(priors.items())})
     wide, narrow = (stats.norm(mean, math.hypot(sd, 1)).pdf(-1) for mean, sd in priors.values())
     assert abs(table.probability["wide"] - wide / (wide + narrow)) < LIMIT * table.probability_se["wide"] < 0.01
 
@@ -139,12 +150,22 @@ def test_4_7_infinite_variance_is_reported():
     with pytest.warns(ppl.InferenceWarning, match="variance may be infinite"):
         post = run("is", "x ~ Cauchy(0, 1)\nf = 2 < x < 6", "x ~ Normal(0, 1)")
     assert post.pareto_k > 0.5
+    aimed = run("is", "x ~ Cauchy(0, 1)\nf = 2 < x < 6", aim="f")
+    assert_plain(aimed, "f", (math.atan(6) - math.atan(2)) / math.pi)
+
+
+def test_the_optimal_proposal_has_no_variance():
+    with pytest.warns(ppl.InferenceWarning, match="plain_mean"):
+        post = run("is", "x ~ Normal(0, 1)\nf = x > 4", "x ~ Truncated(Normal(0, 1), lower=4)", aim="f")
+    assert post.plain_mean("f") == pytest.approx(stats.norm.sf(4), rel=1e-9)
+    assert post.plain_mcse("f") < 1e-15
 
 
 def test_4_9_the_best_exponential_proposal():
     rate, exact = (13 - math.sqrt(145)) / 6, math.exp(-12)
     post = run("is", "x ~ Exponential(2)\nf = x > 6", f"x ~ Exponential({rate})")
     variance = 4 / (rate * (4 - rate)) * math.exp(-(4 - rate) * 6) - exact**2
+    assert variance / 10 == pytest.approx(6.04e-11, rel=0.01)
     assert_plain(post, "f", exact)
     assert_variance(post, "f", variance)
 
