@@ -70,6 +70,8 @@ if TYPE_CHECKING:
     from ppl.inference.finite.chain import MarkovChain
     from ppl.inference.infer import extend, infer
     from ppl.inference.optimize import optimize
+    from ppl.inference.particles.forecast import forecast
+    from ppl.inference.particles.online import Filter
     from ppl.inference.pointwise import compare_loo, log_likelihood, loo
     from ppl.inference.predict import predict
     from ppl.inference.simulate import simulate
@@ -87,12 +89,14 @@ _LAZY = {
     "Compiled": "inference.compiled",
     "MarkovChain": "inference.finite.chain",
     "Optimum": "results.optimum",
+    "Filter": "inference.particles.online",
     "Posterior": "results.posterior",
     "calibrate": "inference.calibration.calibrate",
     "compare": "inference.weighted.comparison",
     "compare_loo": "inference.pointwise",
     "compile": "inference.compiled",
     "extend": "inference.infer",
+    "forecast": "inference.particles.forecast",
     "geweke": "inference.calibration.geweke",
     "infer": "inference.infer",
     "infer_each": "inference.batches",
@@ -125,6 +129,7 @@ __all__ = [
     "DiscreteUniform",
     "Error",
     "Exponential",
+    "Filter",
     "Flat",
     "Gamma",
     "Geometric",
@@ -170,6 +175,7 @@ __all__ = [
     "extend",
     "external",
     "factor",
+    "forecast",
     "geweke",
     "infer",
     "infer_each",

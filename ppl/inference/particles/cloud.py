@@ -85,6 +85,16 @@ class Cloud:
         picked = picked.swapaxes(1, 2) if picked.ndim == 3 else picked
         return picked.reshape(len(picked) * BLOCK, *picked.shape[2:])[: self.tuning.particles]
 
+    def set_rows(self, rows: slice, values: np.ndarray) -> None:
+        padded = np.pad(values, [(0, -len(values) % BLOCK), (0, 0)])
+        self.blocks[:, rows] = padded.reshape(len(self.blocks), BLOCK, -1).swapaxes(1, 2)
+
+    def adopt(self, other: Cloud, picks: np.ndarray) -> None:
+        """Go on from these of another cloud's particles, with equal weights."""
+        states = slice(engine.FIRST_STATE, None)
+        self.set_rows(states, other.rows(states)[picks])
+        self.numbers[engine.HALF_STEP] = other.half_step
+
     def rows_of(self, track: Track, t: int) -> slice:
         first = track.first_row + t % track.depth * track.width
         return slice(first, first + track.width)

@@ -21,6 +21,7 @@ from ppl.inference.options import flag
 from ppl.inference.particles import guide
 from ppl.inference.particles.emit import Stage
 from ppl.inference.particles.proposals import Bootstrap, Guided
+from ppl.inference.particles.running_sums import with_recurrences
 from ppl.inference.particles.structure import Structure, filter_statements
 from ppl.inference.particles.tracks import Track
 from ppl.inference.program import Program
@@ -139,15 +140,16 @@ class Design:
 
 def design_of(program: Program, proposal: Any, *, dropped: tuple[str, ...] | None = None, pins: bool = False) -> Design:
     """For the filter itself; or, given the latents that are `dropped` from the target, for particle MCMC."""
-    chosen, graph = proposal_of(proposal), program.graph
+    chosen = proposal_of(proposal)
 
     def make() -> Design:
+        graph = with_recurrences(program.graph)
         structure = Structure(graph, filter_statements(graph, dropped or ()), with_parameters=dropped is not None)
         guiding, offsets = (
             ([], {}) if isinstance(chosen, str) else guide.attach(structure, guide.bind_proposal(program, chosen))
         )
         structure.schedule(guiding).report(list(graph.outputs.values()) if dropped is None else [])
-        stage = Stage(structure, {})
+        stage = Stage(structure)
         if isinstance(chosen, str):
             return Design(derived_proposal(chosen, stage, pins), graph.offsets)
         usable = guide.usable_steps(structure, guide.missing_in(program))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 from ppl.compiler.parts import summed
@@ -26,6 +26,7 @@ from ppl.graph.code import (
     map_scope,
     nest,
     read,
+    start_of,
     statements,
     written,
 )
@@ -40,6 +41,7 @@ from ppl.inference.particles.tracks import Track
 
 Piece = tuple[Scope, Block]
 _CONTROL_SIZE = 2**30
+_IN_BULK = {"random.normal": "random.normals", "random.uniform": "random.uniforms"}
 
 
 def control(entry: int | Expr, kind: Kind = Kind.REAL, bounds: Interval = ANYTHING) -> Expr:
@@ -58,13 +60,10 @@ def log_density(item: Item, parameters_only: bool = False) -> Expr:
 
 
 class Stage:
-    """Turns code on the model's arrays into code on a block's rows.
+    """Turns code on the model's arrays into code on a block's rows."""
 
-    `inputs` gives, for an array whose values arrive step by step, what a read of an element becomes.
-    """
-
-    def __init__(self, structure: Structure, inputs: Mapping[Array, Callable[[Expr, Expr], Expr]]) -> None:
-        self.structure, self.inputs, self.t = structure, inputs, structure.t
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.t = structure, structure.t
         self.p = var("p", 0, BLOCK)
         self.particles = Loop(self.p, ZERO, control(engine.COUNT, Kind.INT, (0, BLOCK)))
         self.is_pinned = self.p.eq(control(engine.PINNED, Kind.INT))
@@ -92,9 +91,7 @@ class Stage:
         return self.cell(track, time, flat_index(inside, track.step_shape))
 
     def _read(self, e: Expr) -> Expr | None:
-        if e.op != "load":
-            return None
-        return self.inputs[e.attr](e, self._cell_of(e)) if e.attr in self.inputs else self._cell_of(e)
+        return self._cell_of(e) if e.op == "load" else None
 
     def pin(self, track: Track, column: Expr) -> Expr:
         """The value that the pinned particle must take."""
@@ -131,8 +128,20 @@ class Stage:
 
     def each(self, block: Block, lanes: bool = True, shared: Iterable[Array] = ()) -> Block:
         """The block for each particle. `shared` is scratch that outlives it."""
-        body = self._own_scratch(self.relocated(block), shared)
-        return (For(self.particles, body, lanes=lanes),) if body else ()
+        before, body = self._variates_first(self._own_scratch(self.relocated(block), shared))
+        return (*before, For(self.particles, body, lanes=lanes)) if body else ()
+
+    def _variates_first(self, block: Block) -> tuple[Block, Block]:
+        """Standard variates for the whole block at once: a call inside the vector loop stalls it."""
+        before, body = Code(), Code()
+        for s in block:
+            if isinstance(s, Call) and s.function in _IN_BULK and s.result is not None:
+                variates = Array("variates", (BLOCK,))
+                before.call(_IN_BULK[s.function], start_of(variates), self.particles.stop)
+                body.set(s.result[()], variates[self.p])
+            else:
+                body.extend([s])
+        return before.block, body.block
 
     def across(self, item: Item, block: Block, lanes: bool = True, shared: Iterable[Array] = ()) -> Piece:
         """Code for one instance of an item, run for each instance in this step and each particle."""

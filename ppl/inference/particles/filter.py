@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl.codegen.native import Kernel
 from ppl.compiler.terms import density, or_impossible, terms_of
 from ppl.errors import Error
 from ppl.inference.memory import reserve
@@ -32,7 +33,7 @@ from ppl.results.posterior import Posterior
 from ppl.results.weights import LogWeights
 
 PARTICLES = 10_000
-_MOST_PATHS = 4000  # unless draws= says otherwise
+MOST_PATHS = 4000  # unless draws= says otherwise
 _SLICE = 2**23  # values propagated between looks at the progress bar and at Ctrl-C
 _REPLICATES, _SMALLER, _SMALLEST = 16, 8, 250
 _COLLAPSED, _FEW_PATHS = 5, 20
@@ -119,20 +120,16 @@ class Runs:
         return Filtered(next(moments), next(moments), ess, resampled, np.diff(so_far, prepend=0), {}, self.quantiles)
 
 
-def log_constant(program: Program, design: Design) -> float:
+def log_constant(design: Design) -> float:
     """The terms that belong to no step, such as the prior of a parameter in given=."""
-
-    def evaluate() -> float:
-        terms = terms_of(design.structure.fixed)
-        if not terms:
-            return 0.0
-        block, result = density(program.graph, terms)
-        value = program.kernel(block, or_impossible(result[()])).bind(program.blank_state())()
-        if not math.isfinite(value):
-            raise Error("a statement outside the time loop has no finite density on these data")
-        return value
-
-    return program.cached((design, "constant"), evaluate)
+    terms = terms_of(design.structure.fixed)
+    if not terms:
+        return 0.0
+    block, result = density(design.structure.graph, terms)
+    value = Kernel(block, {}, or_impossible(result[()])).bind(np.zeros(1))()
+    if not math.isfinite(value):
+        raise Error("a statement outside the time loop has no finite density on these data")
+    return value
 
 
 def _records(runs: Runs, settings: Settings) -> np.ndarray:
@@ -170,8 +167,8 @@ def particle_filter(
 ) -> Posterior:
     tuning, design = Tuning.checked(particles, resampling, threshold, moves, lookahead), design_of(program, proposal)
     spare, *seeds = settings.seed.spawn(1 + (settings.chains or 1))
-    runs = Runs(program, design, tuning, seeds, settings.draws or min(tuning.particles, _MOST_PATHS))
-    constant, records = log_constant(program, design), _records(runs, settings)
+    runs = Runs(program, design, tuning, seeds, settings.draws or min(tuning.particles, MOST_PATHS))
+    constant, records = log_constant(design), _records(runs, settings)
     post: FilterPosterior = FilterPosterior._from(runs.paths(settings.method, lambda text: post._warn(text)))
     post.filtered, post._particles = runs.filtered(records), tuning.particles
     post._log_evidence = constant + LogWeights(records[..., engine.INCREMENT].sum(1)).log_mean

@@ -9,9 +9,10 @@ from graphlib import CycleError, TopologicalSorter
 from ppl.compiler.parts import summed
 from ppl.errors import Error
 from ppl.graph.code import flat_index, guards_in, loops_in, solve_index
-from ppl.graph.expr import ONE, Array, Expr, rewriter, substitute
+from ppl.graph.expr import FALSE, ONE, Array, Expr, rewriter, substitute
 from ppl.graph.model import Define, Site
 from ppl.graph.scalar import all_of, select, total
+from ppl.graph.simplify import linear
 from ppl.inference.particles.emit import log_density
 from ppl.inference.particles.proposals import Gaps
 from ppl.inference.particles.structure import Item, Structure
@@ -60,13 +61,12 @@ class Local:
         except CycleError:
             raise NoClosedForm("the states of a step are drawn in an order that changes") from None
 
-    def _is_now(self, item: Item, element: Expr) -> bool:
+    def _is_now(self, item: Item, element: Expr, inlined: bool) -> Expr:
         track, t = self.structure.tracks[element.attr], self.structure.t
-        lag = substitute(t - track.split(element)[0], {} if item.only_step is None else {t: item.only_step})
-        least, most = (lag.low, lag.high) if lag.known else item.lags.get(track, (0, 1))
-        if least <= 0 < most:
-            raise NoClosedForm(f"this reads {track.name} at several lags at once", item)
-        return most == 0
+        if not inlined and item.lags.get(track, (0, 0))[0] > 0:
+            return FALSE
+        slopes, offset = linear((t if item.only_step is None else item.only_step) - track.split(element)[0])
+        return total([offset, *[slope * atom for atom, slope in slopes.items()]]).eq(0)
 
     def _defined(self, item: Item, element: Expr) -> Expr:
         """A stored value's formula, which shows how it depends on the step's states."""
@@ -84,13 +84,13 @@ class Local:
     def _localised(self, item: Item, e: Expr, depth: int = 0) -> Expr:
         def rule(part: Expr) -> Expr | None:
             track = self.structure.tracks.get(part.attr) if part.op == "load" else None
-            if track is None or not self._is_now(item, part):
+            if track is None or track.role == "input" or (is_now := self._is_now(item, part, depth > 0)) is FALSE:
                 return None
             if track in self.now:
-                return self.now[track][flat_index(track.split(part)[1], track.step_shape)]
+                return select(is_now, self.now[track][flat_index(track.split(part)[1], track.step_shape)], part)
             if depth == _DEEPEST:
                 raise NoClosedForm(f"{track.name} hides how this depends on the states", item)
-            return self._localised(item, self._defined(item, part), depth + 1) if track.role == "stored" else None
+            return select(is_now, self._localised(item, self._defined(item, part), depth + 1), part)
 
         return rewriter(rule)(e)
 

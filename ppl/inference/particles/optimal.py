@@ -192,7 +192,11 @@ class _Conjugate(_Group):
 
     def fits(self, terms: Sequence[LocalTerm]) -> bool:
         sites = [term.item.source for term in [*self.own, *terms]]
-        plain = all(isinstance(site, Site) and all(c.of_parameters for c in site.conditions) for site in sites)
+        held = {track.array for track in self.stage.structure.held()}
+        plain = all(
+            isinstance(site, Site) and all(c.of_parameters or c.holds.reads.isdisjoint(held) for c in site.conditions)
+            for site in sites
+        )
         scalar = [(v.width, v.array.kind) for v in self.tracks] == [(1, Kind.REAL)]
         return plain and scalar and self._family(terms)[0] is not None
 

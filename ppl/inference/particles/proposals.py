@@ -9,7 +9,7 @@ from dataclasses import replace
 from ppl.compiler.forward import within_bounds
 from ppl.distributions.multivariate import MvNormal, store
 from ppl.errors import Error
-from ppl.graph.code import Block, Call, Code, For, If, Statement, Store, nest
+from ppl.graph.code import Address, Block, Call, Code, For, If, Statement, Store, nest
 from ppl.graph.context import Check
 from ppl.graph.expr import ONE, Expr, Kind, const
 from ppl.graph.functions import matmul, spd_inv, transpose
@@ -21,6 +21,7 @@ from ppl.inference.particles.emit import Piece, Stage, control, log_density, unl
 from ppl.inference.particles.structure import Item
 
 _CENTRES = {"random.normal": 0.0, "random.uniform": 0.5}
+_BULK_CENTRES = {name + "s": centre for name, centre in _CENTRES.items()}
 
 
 class Gaps:
@@ -70,6 +71,9 @@ def _centred(block: Iterable[Statement]) -> Block:
     for s in block:
         if isinstance(s, Call) and s.result is not None and s.function in _CENTRES:
             result.append(Store(s.result[()], const(_CENTRES[s.function])))
+        elif isinstance(s, Call) and s.function in _BULK_CENTRES and isinstance(first := s.args[0], Address):
+            (code := Code()).fill(first.element.attr, _BULK_CENTRES[s.function])
+            result += code.block
         else:  # a rejection loop needs fresh variates to end
             result.append(replace(s, body=_centred(s.body)) if isinstance(s, For | If) else s)
     return tuple(result)

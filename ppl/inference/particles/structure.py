@@ -20,6 +20,7 @@ from ppl.graph.expr import Array, Expr, Kind, Space, const, substitute, var
 from ppl.graph.model import Define, Graph, ModelStatement, Output, Site
 from ppl.graph.occurrences import occurrences
 from ppl.inference.particles.engine import FIRST_STATE
+from ppl.inference.particles.running_sums import with_recurrences
 from ppl.inference.particles.tracks import (
     Track,
     arrays_read,
@@ -198,6 +199,10 @@ class Structure:
                 waits = (instances(time) - latest <= _LONGEST_DELAY) | (latest == _NO_STEP)
                 waits &= instances(time) < self.steps + _LONGEST_DELAY
                 latest = np.where(waits, np.maximum(latest, instances(time)), latest)
+        if isinstance(s, Check) and (reading := latest != _NO_STEP).any() and not reading.all():
+            for passes in [instances.env[loop.var] for loop in loops_in(s.scope)]:
+                if np.ptp(offsets := (latest - passes)[reading]) == 0 and np.ptp(latest[reading]):
+                    latest = passes + max(offsets[0], -passes.min())  # so that every step has the same code
         return instances, np.clip(latest, 0, int(self.t.high))
 
     def _time(self, element: Expr, s: ModelStatement) -> Expr:
@@ -288,7 +293,7 @@ class Structure:
         return self
 
     def _derive(self, output: Output) -> None:
-        array = Array(output.name, output.shape)
+        array = Array(output.name, output.shape, output.kind)
         defines = [Define(piece.scope, array[piece.index], piece.value) for piece in output.pieces]
         axes = dict(self.axes)
         spread(defines, axes)
@@ -333,7 +338,8 @@ def is_state_space(program: Program) -> bool:
 
     def decide() -> bool:
         try:
-            structure = Structure(program.graph, filter_statements(program.graph)).schedule()
+            graph = with_recurrences(program.graph)
+            structure = Structure(graph, filter_statements(graph)).schedule()
         except NotStateSpace:
             return False
         waits = [most for item in structure.items if item.role == "weigh" for _, most in item.lags.values()]

@@ -6,6 +6,7 @@ same loop variable as one already found runs along time too.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,8 @@ from ppl.graph.model import Define, Graph, ModelStatement, Site
 from ppl.graph.simplify import linear
 
 Axes = dict[Array, int]
+Seed = tuple[float, Array, int]  # how many steps a recurrence has, its array and its axis
+_FEWEST_UNROLLED = 4
 
 
 @dataclass(eq=False)
@@ -98,7 +101,7 @@ def _axis_along(element: Expr, loop: Loop) -> int | None:
     return next((axis for axis, i in enumerate(index_of(element)) if moves_with(i, loop)), None)
 
 
-def _recurrences(s: Site | Define, hidden: Collection[Array]) -> Iterator[tuple[float, Array, int]]:
+def _recurrences(s: Site | Define, hidden: Collection[Array]) -> Iterator[Seed]:
     """Each array that the statement reads at a lag, with the length of the loop and the array's axis."""
     own, elements = own_element(s), elements_read(s)
     defines = isinstance(s, Define) or not s.observed
@@ -108,6 +111,36 @@ def _recurrences(s: Site | Define, hidden: Collection[Array]) -> Iterator[tuple[
             peers = [index_of(o)[along] for o, along in found if o.attr is e.attr or (o is own and defines)]
             if any(peer is not index_of(e)[axis] for peer in peers):
                 yield loop.most, e.attr, axis
+
+
+def _fixed_steps(s: ModelStatement, arrays: Collection[Array]) -> list[tuple[Array, int, int]]:
+    """Each index into one of the arrays that is a plain number, with its array and axis."""
+    elements = [e for e in elements_read(s) if e.attr in arrays]
+    return [(e.attr, axis, int(i.low)) for e in elements for axis, i in enumerate(index_of(e)) if i.known]
+
+
+def _unrolled_recurrences(statements: Sequence[ModelStatement], hidden: Collection[Array]) -> list[Seed]:
+    """Python's own `for` leaves a statement for each step."""
+    steps = defaultdict(set)
+    for s in statements:
+        if (own := own_element(s)) is not None and own.attr in hidden and not getattr(s, "observed", False):
+            for array, axis, step in _fixed_steps(s, [own.attr]):
+                if (index := index_of(own)[axis]).known and step < index.low:
+                    steps[array, axis].add(index.low)
+    return [(len(found), array, axis) for (array, axis), found in steps.items() if len(found) >= _FEWEST_UNROLLED]
+
+
+def _spread_unrolled(statements: Sequence[ModelStatement], hidden: Collection[Array], axes: Axes) -> None:
+    """An array runs along time if, in step after step, its index is that of one that does."""
+    size = -1
+    while size != (size := len(axes)):
+        steps = defaultdict(set)
+        for found in [_fixed_steps(s, hidden) for s in statements]:
+            times = {step for array, axis, step in found if axes.get(array) == axis}
+            for array, axis, step in found:
+                steps[array, axis] |= {step} & times
+        longest = max(array.shape[axis] for array, axis in axes.items() if array in hidden)
+        axes |= {a: axis for (a, axis), found in steps.items() if a not in axes and len(found) >= 0.8 * longest}
 
 
 def time_loop(s: ModelStatement, axes: Mapping[Array, int]) -> Loop | None:
@@ -136,10 +169,13 @@ def time_axes(graph: Graph, statements: Sequence[ModelStatement]) -> Axes:
     """The longest recurrence is time, and so is any other that is about as long."""
     hidden = hidden_arrays(graph, statements)
     seeds = [seed for s in statements if isinstance(s, Site | Define) for seed in _recurrences(s, hidden)]
+    seeds += (unrolled := _unrolled_recurrences(statements, hidden))
     seeds.sort(key=lambda seed: -seed[0])
     axes: Axes = {}
     for length, array, axis in seeds:
         if array not in axes and length >= 0.8 * seeds[0][0]:
             axes[array] = axis
             spread(statements, axes)
+    if any(array in axes for _, array, _ in unrolled):
+        _spread_unrolled(statements, hidden, axes)
     return axes
