@@ -256,9 +256,16 @@ def translate(text):
     return compile(ast.fix_missing_locations(_AsPython().visit(ast.parse(text))), "<model>", "exec")
 
 
+def _as_given(value):
+    """Whole numbers may serve as indices, even where NaN stands for the elements that do not exist."""
+    value = np.asarray(value)
+    whole = np.isnan(value).any() and not (np.nan_to_num(value) % 1).any()
+    return (np.nan_to_num(value).astype(int) if whole else value)[()]
+
+
 def run(text, values):
     """Every name of the model, given its data and latents; and the log joint as "log_joint"."""
-    names = {**DISTRIBUTIONS, **FUNCTIONS, **{name: np.asarray(value)[()] for name, value in values.items()}}
+    names = {**DISTRIBUTIONS, **FUNCTIONS, **{name: _as_given(value) for name, value in values.items()}}
     for name, sizes in re.findall(r"^\s*data (\w+): \w+\[(.*?)\]", text, flags=re.M):
         found = zip(sizes.split(", "), np.shape(values[name]), strict=True)
         names |= {size: n for size, n in found if size.isidentifier()}

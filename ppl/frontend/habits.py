@@ -41,6 +41,7 @@ _LINES = (
     (r"^\s*else\s+if\b", "Write `elif`."),
     (r"^\s*(for|if|elif|else|def)\b[^:]*$", "This line needs a colon at its end."),
     (r"^\s*data\b", "A declaration looks like `data y: real[N]`."),
+    (r"\w\.[^\W\d]\w*\(", "Functions are called by their bare names, as in exp(x) and sum(x)."),
     (r"\^", "A power is written **."),
     (r"%\*%", "A matrix product is written @."),
     (r"\.[*/]", "* and / already work element by element; a matrix product is written @."),

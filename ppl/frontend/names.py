@@ -163,6 +163,8 @@ class _Checker:
             bind_call(name, plain, named)
         elif FAMILIES[name].__init__ is Distribution.__init__:
             FAMILIES[name].bind_arguments(plain, named)
+        for keyword in {"self", "cls"} & set(named):  # Python's own, which a family could not refuse by itself
+            raise Error(f"{name} has no parameter '{keyword}'")
 
 
 def check_names(source: Source, tree: Any, supplied: Collection[str]) -> None:

@@ -105,7 +105,7 @@ class Source:
                 line, column, width = token.end_line, 0, 0
         span = self.at(line, column, column + width)
         hint = habits.for_characters(span.text[column : column + 1]) or habits.for_line(span.text)
-        if set(getattr(error, "expected", ())) == {"_INDENT"}:
+        if "_INDENT" in getattr(error, "expected", ()) and column == len(span.text) - len(span.text.lstrip()):
             hint = "The lines of a block must be indented."
         return Error(f"syntax error: did not expect {found}", span, hint)
 

@@ -10,6 +10,7 @@ import ppl
 from ppl.distributions import FAMILIES
 from tests import reference
 from tests.agreement import assert_agree
+from tests.distributions.draws import DRAWS, assert_follows
 
 REAL = [-30.0, -4.0, -0.6, 0.0, 0.31, 1.0, 2.5, 9.0, 25.0]
 POSITIVE = [1e-9, 0.01, 0.4, 1.0, 1.7, 3.0, 8.0, 20.0, 45.0]
@@ -86,8 +87,6 @@ MULTIVARIATE = [
     (f"InverseWishart(a, {SPD})", (4.5, 1.5, 0.4), MATRICES, np.sum, stats.invgamma(1.25, scale=COV.sum() / 2)),
     ("LKJ(3, a)", (1.7,), CORRELATIONS, lambda x: x[2, 1], stats.beta(2.2, 2.2, -1, 2)),
 ]  # fmt: skip
-FALSE_ALARM = 1e-6
-DRAWS = 20_000
 
 
 def cases(table):
@@ -104,13 +103,6 @@ def with_numbers(family, values):
 
 def priors(values):
     return "".join(f"{name} ~ Flat()\n" for name in named(values))
-
-
-def assert_follows(draws, cdf, discrete):
-    """The Dvoretzky-Kiefer-Wolfowitz bound, which holds with atoms too."""
-    points = np.unique(draws if discrete else np.quantile(draws, np.linspace(0, 1, 201), method="lower"))
-    observed = np.searchsorted(np.sort(draws), points, side="right") / len(draws)
-    assert np.abs(observed - cdf(points)).max() < np.sqrt(np.log(2 / FALSE_ALARM) / (2 * len(draws)))
 
 
 def test_the_table_has_every_family():
