@@ -235,17 +235,20 @@ def range_(start: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
 def when(condition: Any) -> Iterator[None]:
     """The statements of this block hold only where `condition` does."""
     frame = caller.user_frame()
-    before = dict(frame.f_locals)
-    with builder("ppl.when").branch(as_tensor(condition).item("the condition of ppl.when")):
+    before, older = dict(frame.f_locals), set(builder("ppl.when").variables)
+    with builder().branch(as_tensor(condition).item("the condition of ppl.when")):
         yield
-    changed = [name for name, old in before.items() if _differs(old, frame.f_locals.get(name))]
+    changed = [name for name, old in before.items() if _differs(old, frame.f_locals.get(name), older)]
     for name in caller.read_next(frame, changed):
         hint = f"Write {name} = np.where(condition, new, {name})."
         raise Error(f"Python assigns '{name}' whether or not the condition of ppl.when holds", hint=hint)
 
 
-def _differs(old: Any, new: Any) -> bool:
-    return old is not new and not (isinstance(old, Named) and isinstance(new, Named) and old.name == new.name)
+def _differs(old: Any, new: Any, older: set[str]) -> bool:
+    """A variable that the block itself made is no risk: reading it where it does not exist is an error."""
+    if isinstance(new, Named) and (new.name not in older or (isinstance(old, Named) and old.name == new.name)):
+        return False
+    return old is not new
 
 
 def external(function: Callable[..., Any]) -> Callable[..., Any]:

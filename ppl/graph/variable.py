@@ -105,6 +105,8 @@ class Variable:
         """Note that elements of `array` take such values."""
         old = self._ranges.get(array.space)
         new = (kind, bounds) if old is None else (max(kind, old[0]), hull(bounds, old[1]))
+        # An earlier `~` was simplified under the old bounds, which may have proved its own support needless.
+        self.stale |= array is self.storage and old is not None and new != old
         if new != old and old and array.space in self._read_from:
             self.stale = True
             # A recurrence could creep outward for ever, so jump to where it must stop.

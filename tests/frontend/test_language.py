@@ -195,6 +195,13 @@ def test_a_choice_between_distributions():
     assert found == pytest.approx([stats.norm.logpdf(1), -2, -np.inf])
 
 
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_each_element_keeps_its_own_support(order):
+    lines = ["v[0] ~ Uniform(-1, 1)", "v[1] ~ Normal(0, 1)"]
+    model = compiled("; ".join(lines[n] for n in order))
+    assert [np.isfinite(model.log_joint({"v": v})) for v in ([0, 3], [3, 0])] == [True, False]
+
+
 def test_given_holds_a_latent():
     model = compiled("a ~ Normal(0, 1); b ~ Normal(a, 1)", given={"a": 2})
     assert model.log_joint({"b": 1}) == pytest.approx(stats.norm.logpdf([2, 1]).sum())

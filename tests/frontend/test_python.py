@@ -100,6 +100,18 @@ def test_a_recorded_loop_runs_its_body_once():
     assert len(passes) == 1
 
 
+def test_a_name_may_be_reused_for_latents_of_different_branches():
+    @ppl.model
+    def model():
+        k = ppl.sample("k", ppl.DiscreteUniform(0, 2))
+        for j in range(2):
+            with ppl.when(j < k):
+                b = ppl.sample(f"b{j}", ppl.Flat())
+            ppl.factor(np.where(j < k, b, 0))
+
+    assert ppl.compile(model).log_joint({"k": 1, "b0": 5}) == pytest.approx(5 - np.log(3))
+
+
 def carried(x):
     total = 0
     for _ in ppl.range(3):
