@@ -80,7 +80,7 @@ class JumpPosterior(Posterior):
         for name in names or [name for name in self._space.dependents if name in self]:
             variable = self._variable(name)
             positions = variable.positions if len(variable.positions) else np.arange(math.prod(variable.shape))
-            rows.add([self._element(name, p) for p in positions], self._each(name, columns, positions))
+            rows.add([self._element(name, int(p)) for p in positions], self._each(name, columns, positions))
         return _frame(rows)
 
     def acceptance(self) -> Any:
@@ -106,11 +106,11 @@ class JumpPosterior(Posterior):
         variables = dict(self._variables)
         if members and SELECTOR in values:
             prefix = f"{members[values[SELECTOR]]}."
-            variables = {name: replace(v, shown=_NOTHING) for name, v in variables.items()}
+            own = [name for name in variables if name.startswith(prefix) and name != prefix + SELECTOR]
+            variables = {name.removeprefix(prefix): variables[name] for name in own}
+            # Predictions need the others, which a summary leaves out.
             variables |= {
-                name.removeprefix(prefix): v
-                for name, v in self._variables.items()
-                if name.startswith(prefix) and name != prefix + SELECTOR
+                name: replace(v, shown=_NOTHING) for name, v in self._variables.items() if name not in variables
             }
         post = self._derived({name: _among(v, chosen) for name, v in variables.items()}, (1, int(chosen.sum())))
         post.stats = {name: recorded[chosen][None] for name, recorded in self.stats.items()}
@@ -176,7 +176,7 @@ class JumpPosterior(Posterior):
             return self._space.members[int(values[0])]
         if variable.shape and (name not in self or self._space.controls.get(name) == [0, 1]):
             owner = name if name in self else name.removesuffix(" exists")
-            on = [self._element(owner, p).removeprefix(owner)[1:-1] for p in np.flatnonzero(values == 1)]
+            on = [self._element(owner, int(p)).removeprefix(owner)[1:-1] for p in np.flatnonzero(values == 1)]
             return f"{name}={{{('; ' if len(variable.shape) > 1 else ', ').join(on)}}}"
         text = ", ".join("-" if value != value else f"{value:.0f}" for value in values)
         return f"{name}=[{text}]" if variable.shape else f"{name}={text}"

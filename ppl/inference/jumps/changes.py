@@ -76,7 +76,7 @@ def change_two(ledger: Ledger, controls: Sequence[Latent]) -> Edit:
     return Edit.of([kind], ledger.structure.program.kernel(code.block, ratio), 2 * max(map(_tries, controls)))
 
 
-def swap(ledger: Ledger, control: Latent) -> Edit:
+def swap(ledger: Ledger, control: Latent, kind: str = "swap") -> Edit:
     """Two elements of a control exchange their values."""
     code, array = Code(), control.array
     ratio = code.let(0.0)
@@ -88,4 +88,4 @@ def swap(ledger: Ledger, control: Latent) -> Edit:
         code.set(second, value)
         for element in (first, second):
             claim(code, ledger, control, element)
-    return Edit.of([f"swap ({control.name})"], ledger.structure.program.kernel(code.block, ratio), _tries(control))
+    return Edit.of([f"{kind} ({control.name})"], ledger.structure.program.kernel(code.block, ratio), _tries(control))

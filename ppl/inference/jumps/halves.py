@@ -67,8 +67,8 @@ def bind_half(program: Program, model: Model) -> Graph:
                 raise Error(f"a move cannot draw {s.name} from {s.dist.name}, which is improper", s.span)
     if not any(name in target for name in graph.outputs):
         own = [name for name in graph.outputs if name not in current]
-        hint = did_you_mean(own[-1] if own else "", target, f"The latents are: {', '.join(target)}.")
-        raise Error(f"the move {model.name} assigns no latent of the model", hint=hint)
+        guess = did_you_mean(own[-1] if own else "", target, f"The latents are: {', '.join(target)}.")
+        raise Error(f"the move {model.name} assigns no latent of the model", hint=guess)
     return graph
 
 

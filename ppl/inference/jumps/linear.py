@@ -17,6 +17,7 @@ from ppl.compiler.algebra import Monomial, NotPolynomial, factors, monomials, pr
 from ppl.compiler.parts import guards_first, parts_of
 from ppl.compiler.terms import prelude
 from ppl.graph.code import (
+    Address,
     Code,
     Scope,
     Store,
@@ -46,11 +47,24 @@ def _conditions(scope: Scope) -> list[Expr]:
     return [part for guard in guards_in(scope) for part in conjuncts(guard)]
 
 
-class Linear:
+class Coefficients:
+    """Some latents as one vector, with a place for every element that could exist."""
+
+    def __init__(self, latents: Sequence[Latent]) -> None:
+        self.latents, self.arrays = tuple(latents), arrays_of(latents)
+        *firsts, self.size = itertools.accumulate([array.size for array in self.arrays], initial=0)
+        self.first = dict(zip(self.arrays, firsts, strict=True))
+
+    def position(self, element: Expr) -> Expr:
+        return self.first[element.attr] + flat_index(element.args, element.attr.shape)
+
+
+class Linear(Coefficients):
     """Raises `NotPolynomial` unless the target is exp(x^T S x + b^T x + c) in these latents."""
 
     def __init__(self, structure: Structure, latents: Sequence[Latent]) -> None:
-        self.structure, self.latents, self.arrays = structure, tuple(latents), arrays_of(latents)
+        super().__init__(latents)
+        self.structure = structure
         terms = structure.terms_on(latents)
         unbounded = all(a.kind is Kind.REAL and a.bounds == ANYTHING for a in self.arrays)
         if not unbounded or structure.is_hidden(terms, self.arrays) or any(forms_of(v) != {"box"} for v in latents):
@@ -65,8 +79,6 @@ class Linear:
                 self._without_existence(Monomial(part.scope + m.scope, at_zero(m.coefficient), m.elements))
                 for m in monomials(part.value, self.arrays, 2)
             ]
-        sizes = [array.size for array in self.arrays]
-        self.first, self.size = dict(zip(self.arrays, itertools.accumulate([0, *sizes]), strict=False)), sum(sizes)
 
     @staticmethod
     def among(structure: Structure, wanted: Sequence[Latent], companions: Sequence[Latent]) -> Linear | None:
@@ -106,9 +118,6 @@ class Linear:
             for e in (*scope_expressions(m.scope), m.coefficient, *[i for x in m.elements for i in x.args])
         )
 
-    def position(self, element: Expr) -> Expr:
-        return self.first[element.attr] + flat_index(element.args, element.attr.shape)
-
     def _slot(self, m: Monomial) -> Expr:
         places = [self.position(element) for element in m.elements]
         return places[0] if len(places) == 1 else self.size + flat_index(places, (self.size, self.size))
@@ -146,9 +155,8 @@ class Linear:
                 with code.loop(len(used)) as k:
                     code.add(system[Array.of("", used)[k]], factor * Array.of("", values[used])[k])
         code.extend(nest([(m.scope, [Store(system[self._slot(m)], m.coefficient, add=True)]) for m in rest]))
-        subset = Subset(self, system)
-        code.call("subsets.clear", start_of(subset.memory), self.size)
-        subset.follow(code, self.latents)
+        subset = Subset(self, start_of(system, writes=False))
+        subset.factorise(code)
         return subset
 
     def without(self, e: Expr) -> Expr | None:
@@ -161,10 +169,14 @@ class Linear:
 class Subset:
     """The factor of a system over the elements that exist, in generated code."""
 
-    def __init__(self, linear: Linear, system: Array) -> None:
+    def __init__(self, linear: Coefficients, system: Address) -> None:
         self.linear, self.system = linear, system
         self.memory = kept("subset", (subsets.memory_size(linear.size),))
         self.exists = Array("exists", (linear.size,))
+
+    def factorise(self, code: Code) -> None:
+        code.call("subsets.clear", start_of(self.memory), self.linear.size)
+        self.follow(code, self.linear.latents)
 
     def follow(self, code: Code, latents: Sequence[Latent], at: Index = ()) -> Expr:
         """Catch up with which elements of these latents exist, in the row `at`. Gives the gain in log integral."""
@@ -180,7 +192,7 @@ class Subset:
                         code.set(self.exists[linear.position(substitute(site.value.body, values))], 1.0)
                 with code.elements(rest) as index:
                     j = linear.position(latent.array[(*at, *index)])
-                    pointers = start_of(self.memory), start_of(self.system, writes=False)
+                    pointers = start_of(self.memory), self.system
                     code.add(gain, code.call("subsets.include", *pointers, linear.size, j, self.exists[j]))
         return gain
 

@@ -12,6 +12,7 @@ from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.jumps import changes
 from ppl.inference.jumps.collapsed import Collapsed, collapses
 from ppl.inference.jumps.coordinates import Coordinates
+from ppl.inference.jumps.expansion import Expansion, nearly_gaussian
 from ppl.inference.jumps.growth import Growth
 from ppl.inference.jumps.indicators import Indicators
 from ppl.inference.jumps.leaps import Leap
@@ -50,7 +51,6 @@ class Planner:
         self.drawn: list[Latent] = []  # those that the jumps already draw from their exact conditional
         self.reasons: list[str] = []
         self.warnings: list[str] = []
-        self.unfitted: list[Latent] = []  # controls whose models are worth a fit
         given = [pair.jump(self.ledger) for pair in own]
         taken = [] if automatic else [latent for jump in given for latent in jump.edited]
         self.jumps = self._jumps([v for v in self.structure.controls if v not in taken])
@@ -63,6 +63,7 @@ class Planner:
     def _jumps(self, controls: Sequence[Latent]) -> list[Collapsed | Indicators | Jump]:
         structure, waiting = self.structure, list(controls)
         found: list[Collapsed | Indicators | Jump] = []
+        unfitted = []  # controls whose dependents have no exact proposal
         while waiting:
             control = waiting.pop(0)
             redraws = self._redraws(control)
@@ -74,8 +75,12 @@ class Planner:
                 continue
             found += self._general(control, redraws)
             exact = all(latent in redraws.latents for latent in structure.affected([control]))
-            if control.discrete and not control.array.shape and not exact and not self.lists[control].has_modes:
-                self.unfitted.append(control)
+            in_place = isinstance(found[-1], Indicators) and not found[-1].conditional
+            if control.discrete and (in_place or not exact) and not self.lists[control].has_modes:
+                unfitted.append(control)
+        self.switches, self.models = models_of([v for v in unfitted if not v.array.shape], self.listed)
+        for control in [v for v in unfitted if v not in self.switches]:
+            found += [Expansion(structure, control, block)] if (block := nearly_gaussian(structure, control)) else []
         return found + self._tied(controls)
 
     def _general(self, control: Latent, redraws: Redraws) -> list[Indicators | Jump]:
@@ -110,9 +115,8 @@ class Planner:
         """Exact draws where there are any. A sampler that adapts gets only latents whose elements stay the same."""
         structure = self.structure
         rest = [v for v in structure.latents if v not in structure.controls and v not in self.drawn]
-        switches, models = models_of(self.unfitted, self.listed)
+        switches, models = self.switches, self.models
         unsettled = structure.affected([v for v in structure.controls if v not in switches])
-        unsettled = [v for v in unsettled if any(d not in switches for d in structure.deciders[v])]
         steady = Candidates(self.problem, names_of(v for v in rest if v not in unsettled), Tuning())
         adaptive = [v for v in rest if v.name in steady.inexact]
         if switches:
@@ -130,7 +134,8 @@ class Planner:
     def _leaping(self, switches: Sequence[Latent]) -> list[Latent]:
         """What a leap proposes: the models' own latents, and a few that they share."""
         structure = self.structure
-        own, shared = [*switches, *structure.affected(switches)], []
+        own = [*switches, *structure.affected(switches)]
+        shared: list[Latent] = []
         for latent in sorted(structure.neighbours(own), key=lambda v: len(v.slots)):
             free = latent not in own and latent not in structure.controls and latent not in structure.dependents
             shared += [latent] if free and _size([*shared, latent]) <= _MOST_SHARED else []

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppl.compiler.conditionals.enumerated import count_of
 from ppl.compiler.forward import within_bounds
 from ppl.graph.code import Code, argument, flat_index
 from ppl.graph.expr import TRUE, Array, Expr, Kind, const
@@ -18,7 +19,7 @@ from ppl.inference.jumps.births import another_value, in_bounds, pick, uniform
 from ppl.inference.jumps.structure import Index, Structure, extent_of
 
 _EAGERNESS = 0.85  # always trying would flip equally likely indicators in step for ever
-_SCALAR_TRIES = 3
+_FEWEST_TRIES, _MOST_TRIES = 3, 30  # of a single control, which gets one for each of its values
 COUNTS = argument("a", (2**20,))
 
 
@@ -64,7 +65,7 @@ class Sweep:
         code, array, exists = self.code, self.control.array, self._mask()
         with code.loop(2 * len(kinds_of(self.control))) as k:
             code.set(COUNTS[self.first_count + k], 0.0)
-        singles = array.size if array.size > 1 else _SCALAR_TRIES
+        singles = array.size if array.size > 1 else min(max(count_of(array), _FEWEST_TRIES), _MOST_TRIES)
         with code.loop(singles + array.size // 2) as attempt:
             self.turns = code.let(1 + (attempt >= singles), Kind.INT, (1, 2))
             code.set(self.places[0], attempt % array.size)

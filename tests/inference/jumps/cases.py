@@ -188,7 +188,7 @@ def _logistic(y, X):
         points = np.array(list(itertools.product(range(24), repeat=on.sum())), int).reshape(24 ** on.sum(), -1)
         eta = nodes[points] @ X[:, on].T * (2 * y - 1)
         weight = (weights[points] / weights.sum()).prod(1)
-        return np.array([weight @ special.expit(eta * math.sqrt(h)).prod(1) for h in H])
+        return np.array([weight @ special.expit(eta * math.sqrt(3 * h)).prod(1) for h in H])
 
     return _subsets(evidence)
 
@@ -225,7 +225,9 @@ CASES = {
         others={"X": DESIGN},
     ),
     "logistic selection": Case(
-        REGRESSION.replace("y: real", "y: int") + SELECTION.replace("4 * h", "h") + "y ~ Bernoulli(logit=X @ effect)",
+        REGRESSION.replace("y: real", "y: int")
+        + SELECTION.replace("4 * h", "3 * h")
+        + "y ~ Bernoulli(logit=X @ effect)",
         [1, 0, 0, 1, 1],
         _logistic,
         others={"X": DESIGN},

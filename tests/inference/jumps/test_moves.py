@@ -112,6 +112,7 @@ MOVES = [
     ("indicators", "add drop swap", "fit", True),
     ("conjugate indicators", "add drop swap", "conditional", False),
     ("logistic selection", "add drop swap", None, False),
+    ("logistic selection", "refit redraw swap", "block", False),
     ("selection", "add drop swap", "integral", True),
     ("order", "up down", "integral", False),
     ("shrinking order", "resize", "block", False),
@@ -133,7 +134,8 @@ def run_with_only(name, kinds, observed):
         if isinstance(step, Jump):
             edits = [edit for edit in step.edits if edit.kinds[0].split()[0] in kinds.split()]
             step.edits, step.statistics = edits, counters([kind for edit in edits for kind in edit.kinds])
-        steps += [] if isinstance(step, Jump) and not step.edits else [step]
+        counted = {name.split()[1] for name in step.statistics if name.startswith("accepted")}
+        steps += [step] if counted <= set(kinds.split()) and (counted or not isinstance(step, Jump)) else []
     settings = Settings("rjmcmc", np.random.SeedSequence(1), draws=6000, warmup=300, chains=4, progress=False)
     post = sample(program, problem.cycle(steps), settings)
     accepted = {key.split()[1] for key, counts in post.stats.items() if key.startswith("accepted") and counts.any()}
