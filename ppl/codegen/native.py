@@ -5,12 +5,9 @@ from __future__ import annotations
 import ctypes
 import functools
 import importlib
-import sys
-import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
 
 from ppl.codegen.callbacks import Callback
@@ -20,64 +17,19 @@ from ppl.codegen.recurrences import streamline
 from ppl.compiler.staging import RoutineCall, stage
 from ppl.graph.code import Block
 from ppl.graph.expr import Array, Expr
+from ppl.runtime import machine
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 # The emitter has already vectorised, hoisted and shared, so a few quick passes suffice.
 _PASSES = ("always_inliner", "global_dead_code_eliminate", "sroa", "simplify_cfg", "loop_rotate", "aggressive_dce")
-_compiling = threading.Lock()
-
-
-@functools.cache
-def _host() -> tuple[Any, str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
-
-
-class MachineCode:
-    """It is freed with this object."""
-
-    def __init__(self, text: str) -> None:
-        target, cpu, features = _host()
-        machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
-        self._context = llvm.create_context()
-        module = llvm.parse_assembly(text, self._context)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()
-        _passes().run(module, _pass_builder())
-        self._engine = llvm.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-        self.address = self._engine.get_function_address("kernel")
-        self.entry = _ENTRY(self.address)
-
-    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if hasattr(self, "_engine") and not is_finalizing():
-            self._engine.close()  # before its context goes
-
-
-@functools.cache
-def _passes() -> Any:
-    """One for all modules, since llvmlite never frees a pass manager."""
-    passes = llvm.create_new_module_pass_manager()
-    for name in _PASSES:
-        getattr(passes, f"add_{name}_pass")()
-    return passes
-
-
-def _pass_builder() -> Any:
-    target, cpu, features = _host()
-    machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
-    return llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
 
 
 @functools.lru_cache(maxsize=64)
-def machine_code(text: str) -> MachineCode:
-    with _compiling:
-        return MachineCode(text)
+def machine_code(text: str) -> tuple[machine.Engine, int]:
+    """The code's owner, and its address."""
+    with machine.lock:
+        engine = machine.Engine(text, *_PASSES)
+        return engine, engine.address("kernel")
 
 
 def _resolve(function: Any) -> Any:
@@ -109,7 +61,8 @@ class Kernel:
         block = streamline(stage(block))
         emitter = Emitter(block, offsets, functools.cache(_resolve))
         self.text = emitter.module(block, result)
-        self.code = machine_code(self.text)
+        self._engine, self.address = machine_code(self.text)
+        self.entry = _ENTRY(self.address)
         self.work, self.work_size = emitter.memory.work, emitter.memory.work_size
         self._owners = [laid_out(p) if isinstance(p, Array) else p for p in emitter.memory.pointers]
         self.pointers = [address_of(p) if isinstance(p, np.ndarray) else p.address for p in self._owners]
@@ -126,7 +79,7 @@ class Bound:
         self.kernel, self.state, self.stream = kernel, state, stream
         self.work = aligned_zeros(kernel.work_size)
         self.context = np.array(
-            [kernel.code.address, *map(address_of, (state, self.work, stream)), *kernel.pointers], np.int64
+            [kernel.address, *map(address_of, (state, self.work, stream)), *kernel.pointers], np.int64
         )
         self.address = address_of(self.context)
         for array in kernel.work:
@@ -145,7 +98,7 @@ class Bound:
         return self.work[start : start + array.size].reshape(array.shape)
 
     def __call__(self, a: np.ndarray | None = None, b: np.ndarray | None = None, n: int = 0) -> float:
-        result = self.kernel.code.entry(self.address, address_of(a), address_of(b), n)
+        result = self.kernel.entry(self.address, address_of(a), address_of(b), n)
         self.raise_failure()
         return float(result)
 

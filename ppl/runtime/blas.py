@@ -14,9 +14,6 @@ from typing import Any
 import llvmlite.binding
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address
 
 from ppl.runtime.jit import intrinsic
 
@@ -28,6 +25,8 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 @ctypes.CFUNCTYPE(None)
 def _load() -> None:
+    from numba.extending import get_cython_function_address
+
     importlib.import_module("scipy.linalg")
     _threads.limit_new_libraries()
     places = [f"scipy.linalg.cython_{name}".rpartition(".")[::2] for name in _NAMES]
@@ -41,6 +40,8 @@ llvmlite.binding.add_symbol(_SYMBOL, _addresses.ctypes.data)
 @intrinsic
 def fortran(_: Any, function: Any, arguments: Any) -> Any:
     """Pass numbers by reference, and letters as their codes. Returns the last argument, LAPACK's status."""
+    from numba import types
+    from numba.core import cgutils
 
     def emit(_: Any, builder: Any, signature: Any, args: Any) -> Any:
         table = builder.module.globals.get(_SYMBOL) or ir.GlobalVariable(builder.module, _I64, _SYMBOL)
@@ -62,6 +63,8 @@ def fortran(_: Any, function: Any, arguments: Any) -> Any:
 @intrinsic
 def pivot_room(_: Any, count: Any) -> Any:
     """LAPACK's integers, on the caller's stack."""
+    from numba import types
+
     return types.CPointer(types.int32)(types.int64), lambda _, builder, __, args: builder.alloca(_I32, args[0])
 
 

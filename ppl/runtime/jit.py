@@ -3,6 +3,8 @@
 Routines take numbers and raw pointers only, so generated code, other routines and ctypes can all call them.
 A signature is a result letter, a colon and a letter for each argument:
 d a float, i an integer, p a pointer to floats, q a pointer to integers, r the random stream.
+
+The cache holds machine code, so that a process which finds it there never imports numba: that would take a second.
 """
 
 from __future__ import annotations
@@ -10,41 +12,66 @@ from __future__ import annotations
 import ctypes
 import functools
 import hashlib
-import os
+import importlib
+import importlib.util
 import re
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba.extending
+import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
-from numba import types
 
 from ppl.errors import notice
+from ppl.runtime import cache, machine
 
 KERNEL = "d:qppi"  # context, two arrays and an integer: generated kernels and samplers alike
-_NUMBA = {"d": types.float64, "i": types.int64, "p": types.CPointer(types.float64)}
-_NUMBA |= {"q": types.CPointer(types.int64), "r": types.CPointer(types.uint64)}
 _CTYPES: dict[str, Any] = {"d": ctypes.c_double, "i": ctypes.c_int64} | dict.fromkeys("pqr", ctypes.c_void_p)
-_EXACT: dict[str, Any] = {"error_model": "numpy"}
-_INTERNAL: dict[str, Any] = {**_EXACT, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[1]
+_ENTRY = "ppl_routine"
 _compiling = threading.RLock()
-intrinsic: Any = numba.extending.intrinsic  # its declared type counts an argument that callers do not pass
+
+
+def _numba() -> Any:
+    return importlib.import_module("numba")
+
+
+def numba_type(letter: str) -> Any:
+    types = _numba().types
+    element = {"d": types.float64, "i": types.int64, "p": types.float64, "q": types.int64, "r": types.uint64}[letter]
+    return types.CPointer(element) if letter in "pqr" else element
+
+
+class _Deferred:
+    """Stands for a numba function, which is made when a routine that calls it is compiled."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        self._function, context = self._make(), _numba().core.registry.cpu_target.typing_context
+        context.refresh()
+        return context.resolve_value_type(self._function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that routines call. It is compiled with them."""
-    return numba.njit(function, **_INTERNAL)
+    return _Deferred(lambda: _numba().njit(function, **_INTERNAL))
 
 
 def summing(function: Callable[..., Any]) -> Any:
     """A helper whose sums may be reordered, so that they vectorise."""
-    return numba.njit(function, fastmath={"reassoc", "contract"}, **_INTERNAL)
+    return _Deferred(lambda: _numba().njit(function, fastmath={"reassoc", "contract"}, **_INTERNAL))
+
+
+def intrinsic(typer: Callable[..., Any]) -> Any:
+    """As `numba.extending.intrinsic`."""
+    return _Deferred(lambda: _numba().extending.intrinsic(typer))
 
 
 def prototype(signature: str) -> Any:
@@ -53,37 +80,74 @@ def prototype(signature: str) -> Any:
 
 @functools.cache
 def _sources(module: str) -> dict[str, bytes]:
-    """The source of a module and of every module with routines that it imports."""
+    """A digest of the source and constants of a module, and of every module with routines that it imports."""
     path = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
     if not path.exists():
         path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
     source = path.read_bytes() if path.is_file() and path.name != "__init__.py" else b""
     if b"ppl.runtime.jit" not in source and module != __name__:
         return {}
-    found = {module: source}
+    numbers = [item for item in vars(importlib.import_module(module)).items() if type(item[1]) in (int, float)]
+    found = {module: hashlib.sha256(source + repr(numbers).encode()).digest()}
     for package, names in re.findall(r"^from (ppl[\w.]*) import ([^\n]*)", source.decode(), re.MULTILINE):
         for imported in (package, *[f"{package}.{name}" for name in re.findall(r"\w+", names)]):
             found |= _sources(imported) if imported != module else {}
     return found
 
 
-def _cache_root() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(os.environ.get("PPL_CACHE_DIR") or Path(home, "ppl"))
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError:
-        return _private_folder()
-    return root
-
-
 @functools.cache
-def _private_folder() -> Path:
-    """For this process alone: code loaded from a shared temporary folder could be anyone's."""
-    notice("the cache folder cannot be written, so samplers are compiled on every run; set PPL_CACHE_DIR")
-    _private_folder.keep = folder = tempfile.TemporaryDirectory(prefix="ppl-")  # type: ignore[attr-defined]
-    return Path(folder.name)
+def _toolchain() -> tuple[Any, ...]:
+    spec = importlib.util.find_spec("numba")
+    version = Path((spec and spec.origin) or "").with_name("_version.py")
+    return machine.host(), llvm.llvm_version_info, version.read_bytes() if version.is_file() else _numba().__version__
+
+
+def _entry_point(callee: str, signature: str) -> str:
+    """numba's functions return a status, and their result by reference. Its own C wrapper would need numba to load."""
+    result, *types = [{"d": "double", "i": "i64"}.get(letter, "ptr") for letter in signature.replace(":", "")]
+    arguments = [f"{kind} %a{n}" for n, kind in enumerate(types)]
+    return f"""
+        define {result} @{_ENTRY}({", ".join(arguments)}) {{
+            %result = alloca {result}
+            %error = alloca ptr
+            %status = call i32 @"{callee}"({", ".join(["ptr %result", "ptr %error", *arguments])}) alwaysinline
+            %raised = icmp sgt i32 %status, 0
+            br i1 %raised, label %failed, label %done
+        failed:
+            ret {result} {"0x7ff8000000000000" if result == "double" else "-1"}
+        done:
+            %value = load {result}, ptr %result
+            ret {result} %value
+        }}"""
+
+
+def _translate(function: Callable[..., Any], signature: str) -> bytes:
+    """A line with the symbols that the code needs from the process, and then an object file."""
+    result, *arguments = map(numba_type, signature.replace(":", ""))
+    (compiled,) = _numba().njit(result(*arguments), **_INTERNAL)(function).overloads.values()
+    text = compiled.library.get_llvm_str() + _entry_point(compiled.fndesc.mangled_name, signature)
+    with machine.lock:
+        module = llvm.parse_assembly(text)
+        for value in (*module.functions, *module.global_variables):
+            if not (value.is_declaration or value.name == _ENTRY or value.name.startswith("llvm.")):
+                value.linkage = "internal"
+        machine.run_passes(module, "always_inliner", "global_dead_code_eliminate", "sroa", "simplify_cfg")
+        needed = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
+        names = " ".join(name for name in needed if not name.startswith("llvm."))
+        return names.encode() + b"\n" + bytes(machine.target_machine().emit_object(module))
+
+
+def _link(translated: bytes) -> tuple[machine.Engine, int]:
+    names, _, code = translated.partition(b"\n")
+    with machine.lock:
+        engine = machine.Engine()
+        missing = [name for name in names.decode().split() if not llvm.address_of_symbol(name)]
+    if missing:  # numba's own mathematical functions, which it registers with its target
+        _numba().core.registry.cpu_target.target_context  # noqa: B018
+        assert all(map(llvm.address_of_symbol, missing)), f"a routine needs numba's runtime: {missing}"
+    with machine.lock:
+        engine.add_object(code)
+        return engine, engine.address(_ENTRY)
 
 
 class Routine:
@@ -91,26 +155,23 @@ class Routine:
 
     def __init__(self, function: Callable[..., Any], signature: str, announce: str | None) -> None:
         self.function, self.signature, self.announce = function, signature, announce
-        self._compiled: Any = None
+        self._linked: tuple[machine.Engine, int] | None = None
 
     @property
     def address(self) -> int:
-        with _compiling:
-            self._compiled = self._compiled or self._compile()
-        return int(self._compiled.address)
+        if self._linked is None:
+            with _compiling:
+                self._linked = self._linked or _link(self._translated())
+        return self._linked[1]
 
-    def _compile(self) -> Any:
-        # numba notices a change only in the function's own file, so the folder's name covers the rest.
-        sources = [source for _, source in sorted(_sources(self.function.__module__).items())]
-        folder = _cache_root() / hashlib.sha256(b"".join(sources)).hexdigest()[:16]
-        if self.announce and not any(folder.glob(f"*/*.{self.function.__name__}-*.nbi")):
-            notice(f"compiling {self.announce}; this happens once")
-        result, *arguments = [_NUMBA[letter] for letter in self.signature.replace(":", "")]
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)  # type: ignore[attr-defined]
-        try:
-            return numba.cfunc(result(*arguments), cache=True, **_EXACT)(self.function)
-        finally:
-            numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+    def _translated(self) -> bytes:
+        module, name = self.function.__module__, self.function.__name__
+        path = cache.place(f"{module}.{name}", sorted(_sources(module).items()), _toolchain())
+        if (found := cache.read(path)) is None:
+            if self.announce:
+                notice(f"compiling {self.announce}; this happens once")
+            cache.write(path, found := _translate(self.function, self.signature))
+        return found
 
     @functools.cached_property
     def _callable(self) -> Any:
@@ -134,7 +195,7 @@ def _pointer_cast(letter: str) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
-        return _NUMBA[letter](types.int64), emit
+        return numba_type(letter)(numba_type("i")), emit
 
     return cast
 
@@ -145,7 +206,7 @@ floats, integers, stream = (_pointer_cast(letter) for letter in "pqr")
 @intrinsic
 def shifted(_: Any, pointer: Any, count: Any) -> Any:
     """The pointer `count` elements further on."""
-    return pointer(pointer, types.int64), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
+    return pointer(pointer, numba_type("i")), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
 
 
 @intrinsic
@@ -156,4 +217,4 @@ def run_kernel(_: Any, context: Any, a: Any, b: Any, n: Any) -> Any:
         function_type = ir.FunctionType(ir.DoubleType(), [arg.type for arg in args])
         return builder.call(builder.inttoptr(builder.load(args[0]), function_type.as_pointer()), args)
 
-    return types.float64(_NUMBA["q"], _NUMBA["p"], _NUMBA["p"], types.int64), emit
+    return numba_type("d")(*map(numba_type, "qppi")), emit

@@ -7,11 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from ppl.runtime.jit import helper, summing
+from ppl.runtime.jit import helper, intrinsic, summing
 
 Pointer = Any
 WIDTH = 8
@@ -85,6 +82,8 @@ def fused(sums: int = 0) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(formula: Callable[..., Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            from numba.core import cgutils
+
             *operands, length = args
             totals = [cgutils.alloca_once_value(builder, _VECTOR([0.0] * WIDTH)) for _ in range(sums)]
             with cgutils.for_range_slice(builder, length.type(0), length, length.type(WIDTH)) as (i, _):
@@ -106,6 +105,8 @@ def fused(sums: int = 0) -> Callable[[Callable[..., Any]], Any]:
             return context.make_tuple(builder, signature.return_type, results) if sums else context.get_dummy_value()
 
         def typer(_: Any, *args: Any) -> Any:
+            from numba import types
+
             return (types.UniTuple(types.float64, sums) if sums else types.none)(*args[:-1], types.int64), emit
 
         names = ["_", *inspect.signature(formula).parameters, "length"]
