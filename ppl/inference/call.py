@@ -11,6 +11,7 @@ from ppl.inference.posterior import bound_data, check_kept, inputs_of
 from ppl.inference.program import Program
 from ppl.inference.settings import Settings, seed_sequence
 from ppl.results.posterior import Posterior
+from ppl.runtime.blas import one_thread
 
 if TYPE_CHECKING:
     from ppl.inference.checkpoint import Checkpoint
@@ -47,7 +48,8 @@ class Call:
     def _invoke(self) -> Posterior:
         settings = replace(self.settings, seed=seed_sequence(self.settings.seed), call=self)
         target = self.programs if self.several else self.programs[0]
-        return self.function(target, settings, *self.arguments, **self.options)
+        with one_thread():
+            return self.function(target, settings, *self.arguments, **self.options)
 
     def run(self) -> Posterior:
         keep = self.settings.keep

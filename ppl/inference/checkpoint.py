@@ -8,13 +8,14 @@ each chain's arrays. The archive's checksums reveal damage.
 from __future__ import annotations
 
 import contextlib
+import functools
 import glob
 import hashlib
 import json
 import time
 import types
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from ppl.results.atomic import as_path, replacing
 FORMAT = 1
 SECONDS_BETWEEN_SAVES = 1.0
 _SHARE_OF_TIME = 0.05  # at most, for saving
-_DEEPEST = 12
+_DEEPEST = 40
 _REMEDY = "It has been left as it is. Repeat the call that made it, or give another path."
 
 
@@ -55,7 +56,13 @@ def _parts(value: Any, depth: int = 0) -> Iterator[bytes]:
         children = (value.__code__, value.__defaults__)
     elif isinstance(value, types.CodeType):
         children = (value.co_code, value.co_consts, value.co_names)
-    elif hasattr(value, "__array__") and not isinstance(value, type):
+    elif isinstance(value, functools.partial):
+        children = (value.func, value.args, value.keywords)
+    elif isinstance(value, type):
+        yield value.__qualname__.encode()
+    elif is_dataclass(value):
+        children = (type(value), {field.name: getattr(value, field.name) for field in fields(value)})
+    elif hasattr(value, "__array__"):
         children = np.asarray(value).reshape(-1).tolist()
     else:
         public = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")}

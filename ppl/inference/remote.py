@@ -17,12 +17,14 @@ from ppl.inference.call import Call
 from ppl.inference.posterior import Layout
 from ppl.inference.runner import Runner, Snapshot, start_chain
 from ppl.inference.workers import Jobs, packed, prepared
+from ppl.runtime.blas import one_thread
 
 LEG_SECONDS, _LONGEST_LEG = 1.0, 30.0
 _LEG_FLOATS = 2**23  # of draws
 Start = tuple[np.random.SeedSequence, int, np.ndarray | None]  # the arguments of `start_chain`
 
 
+@one_thread()
 def _leg(call: bytes, start: Start, snapshot: Snapshot, end: int, seconds: float) -> tuple[Snapshot, float]:
     """Also gives the time that went into setting the chain up again."""
     program, step, settings = prepared(call)

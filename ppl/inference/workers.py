@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from ppl.errors import Error
 from ppl.inference.call import Prepared
 from ppl.inference.settings import Settings
+from ppl.runtime.blas import one_thread
 
 T = TypeVar("T")
 POLL_SECONDS = 0.1
@@ -161,6 +162,7 @@ def gathered(
     return [results[number] for number in range(len(jobs))]
 
 
+@one_thread()
 def _one_job(call: bytes, number: int) -> Any:
     return prepared(call)[0](number)
 

@@ -53,7 +53,9 @@ class Table:
         row = dict(zip(self.columns, values, strict=True))
         size = next((abs(row[c]) for c in ("sd", "mean") if 0 < abs(row[c]) < math.inf), 1)
         decimals = 2 - math.floor(math.log10(size))
-        places = {"r_hat": 3, "mcse": decimals + 1}
+        places = {"r_hat": 3, "exists": 3, "mcse": decimals + 1}
+        if 0 < (error := row.get("mcse", math.nan)) < 10.0**-decimals and abs(row.get("mean", size)) < size / 10:
+            places["mean"] = places["mcse"] = 1 - math.floor(math.log10(error))  # a rare event's probability, say
         return [_number(v, 0 if c.startswith("ess") else places.get(c, decimals)) for c, v in row.items()]
 
     def __str__(self) -> str:

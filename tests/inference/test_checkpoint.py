@@ -91,6 +91,15 @@ def test_another_runs_checkpoint_is_refused_and_left_intact(change, message, tmp
     assert path.read_bytes() == before
 
 
+def test_a_checkpoint_of_another_kernel_is_refused(tmp_path):
+    def walk(scale):
+        return ppl.kernels.mixture(ppl.kernels.mh("mu", scale=scale), ppl.kernels.nuts())
+
+    assert_same_draws(run(tmp_path / "run", method=walk(0.5)), run(tmp_path / "run", method=walk(0.5)))
+    with pytest.raises(ppl.Error, match="another method"):
+        run(tmp_path / "run", method=walk(2))
+
+
 def test_a_python_model_that_changed_through_a_variable_is_refused(tmp_path):
     def with_centre(centre):
         return ppl.model(lambda: ppl.sample("x", ppl.Normal(centre, 1)))

@@ -6,6 +6,7 @@ import ppl
 from ppl.results import diagnostics
 from ppl.results.advice import Watched, advise
 from ppl.results.posterior import Posterior, Variable
+from ppl.results.table import Table
 from tests.exact import assert_moments
 from tests.runs import fitted, groups, output_of, python
 
@@ -122,6 +123,12 @@ def test_swapped_labels_get_one_warning_that_says_so():
     (message,) = ppl.infer(mixture, method="gibbs", init=[one, other] * 2, seed=1).warnings
     assert "mu in different orders" in message and "z[" not in message
     assert ppl.infer(mixture, method="gibbs", init=one, seed=1).warnings == []
+
+
+def test_a_small_mean_that_is_known_well_is_printed_in_full():
+    table = Table(["mean", "sd", "mcse"])
+    table.add(["rare"], {"mean": np.array([9.87e-10]), "sd": np.array([3.1e-5]), "mcse": np.array([2.2e-11])})
+    assert "9.870e-10" in str(table)
 
 
 def test_labels_stay_text_and_line_up():

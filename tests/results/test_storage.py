@@ -66,11 +66,20 @@ def test_every_kind_of_result_reads_back_whole(kind, tmp_path):
     assert_whole(back, post)
     if kind in ("is", "tempered", "filter"):
         assert back.log_evidence == post.log_evidence
+        assert back.log_evidence_se == post.log_evidence_se
+    if kind in ("is", "tempered"):
         np.testing.assert_array_equal(back.log_weights, post.log_weights)
     if kind == "filter":
         np.testing.assert_array_equal(back.filtered.sd("x"), post.filtered.sd("x"))
     if kind == "jumps":
         assert np.isnan(back["b"]).any()
+    if kind in ("jumps", "list"):
+        assert back.model_probabilities().equals(post.model_probabilities())
+    az = pytest.importorskip("arviz")
+    name = next(name for name in ("m", "x", "k") if name in post)
+    for data in (post.to_arviz(), az.from_netcdf(tmp_path / "post.nc")):
+        np.testing.assert_array_equal(data.posterior[name], post[name])
+    assert np.isfinite(ppl.log_likelihood(post)["y"]).all() and np.isfinite(ppl.predict(post, seed=1)["y"]).all()
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
