@@ -105,7 +105,8 @@ class Source:
                 line, column, width = token.end_line, 0, 0
         span = self.at(line, column, column + width)
         hint = habits.for_characters(span.text[column : column + 1]) or habits.for_line(span.text)
-        if "_INDENT" in getattr(error, "expected", ()) and column == len(span.text) - len(span.text.lstrip()):
+        above = [code for text in self.lines[: line - 1] if (code := text.split("#")[0].rstrip())][-1:]
+        if above and above[0].endswith(":") and column <= len(above[0]) - len(above[0].lstrip()):
             hint = "The lines of a block must be indented."
         return Error(f"syntax error: did not expect {found}", span, hint)
 
