@@ -41,7 +41,8 @@ class _NewData:
         self.supplied = [name for name in old if name in new]
         size_names = {dim for own in dims.values() for dim in own if dim}
         self.sizes = {dim: whole(dim, to_numbers(dim, new[dim]).tolist(), 0) for dim in size_names if dim in new}
-        if new and not self.supplied and not self.sizes:
+        self.unchanged = not self.supplied and not self.sizes
+        if new and self.unchanged:
             hint = did_you_mean(next(iter(new)), [*old, *size_names], f"Its inputs are: {', '.join(old)}.")
             raise Error("the new data have none of the model's inputs", hint=hint)
         self.values = dict(old) | {n: to_numbers(n, new[n]) for n in self.supplied if n not in self.inputs.labelled}
@@ -137,7 +138,7 @@ class _NewData:
 
     def seen(self) -> dict[str, np.ndarray]:
         """The observations that predictions can be compared with: the fitted ones, or those in the new data."""
-        if not self.supplied and not self.sizes:
+        if self.unchanged:
             return {name: self.inputs.data[name] for name in self.inputs.observed}
         return {name: self.values[name] for name in self.inputs.observed if name in self.supplied}
 

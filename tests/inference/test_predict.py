@@ -65,6 +65,7 @@ def test_predictions_have_the_exact_moments(line, new):
 def test_predictions_keep_the_observations_to_compare_with(line):
     for result in (ppl.predict(line, seed=1), ppl.simulate(LINE, {"x": X, "y": Y}, seed=1)):
         np.testing.assert_array_equal(result.to_arviz()["observed_data"]["y"], Y)
+    assert ppl.predict(fitted(), seed=1).to_arviz()["observed_data"]["y"][0] == GROUP_DATA["y"][0]
     assert ppl.predict(line, {"x": [3.0], "y": [2.5]}, seed=1)._inputs.data["y"] == [2.5]
 
 

@@ -35,7 +35,7 @@ METHODS = [
     *[long(name, "auto", {}) for name in ("groups", "volatility", "logistic", "feedback")],
     long("unknown walk", "pgibbs", {"particles": 4}),
     long("volatility", "pgibbs", {"particles": 4}),
-    ("branches", "rjmcmc", {}),
+    long("branches", "rjmcmc", {}),
     *[long(name, "rjmcmc", {}) for name in ("nested terms", "selection", "logistic selection", "components")],
     *[long(name, "rjmcmc", {}) for name in ("labelled components", "steps", "tied sizes")],
 ]
@@ -59,6 +59,15 @@ def test_a_method_is_invariant(name, method, options):
 def test_a_composed_kernel_is_invariant(name):
     replications = 300 if name == "custom" else 5000
     result = ppl.geweke(*model("normal"), KERNELS[name](), replications=replications, false_alarm=RARELY, seed=1)
+    assert result.passed, result
+
+
+@pytest.mark.long
+def test_a_users_own_jump_is_invariant():
+    up = "require current_m == 0\nu ~ Beta(2, 3)\nm = 1\nc = log(current_s) + u\nd = 0.5 + 1.5 * u"
+    down = "require current_m == 1\nm = 0\nu = (current_d - 0.5) / 1.5\ns = exp(current_c - u)"
+    options = {"moves": [(ppl.parse(up), ppl.parse(down))], "automatic": False, "replications": 10_000}
+    result = ppl.geweke(*model("branches"), "rjmcmc", false_alarm=RARELY, seed=1, **options)
     assert result.passed, result
 
 
