@@ -13,7 +13,7 @@ import ppl
 from benchmarks import chart, compiling, peers, race, scaling
 from benchmarks.workloads import WORKLOADS
 
-_MODULES = ("sweeps", "filtering", "jumps", "langevin", "reading")  # each also runs by itself
+_MODULES = ("sweeps", "filtering", "jumps", "langevin", "reading", "runs")  # each also runs by itself
 _PARTS = ("race", "gradients", "start-up", "rows", "cores", *_MODULES)
 
 

@@ -60,8 +60,8 @@ def _diamonds(folder: Path) -> Data:
 
 
 def _rats(_: Path) -> Data:
-    table = np.loadtxt(MODELS / "rats.csv", delimiter=",")
-    return {"x": table[0] - table[0].mean(), "y": table[1:]}
+    d = json.loads((GALLERY / "rats.json").read_text())
+    return {"x": d["age"] - np.mean(d["age"]), "y": np.array(d["weight"], float)}
 
 
 @dataclass(frozen=True)
