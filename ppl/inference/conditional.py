@@ -12,7 +12,7 @@ from ppl.compiler.algebra import NotPolynomial
 from ppl.compiler.conditionals.choose import Chooser, single
 from ppl.compiler.conditionals.conjugate import Collected, ShiftedPoisson
 from ppl.compiler.conditionals.events import EventConjugate, Forward
-from ppl.compiler.conditionals.gaussian import Quadratic
+from ppl.compiler.conditionals.quadratic import Quadratic
 from ppl.compiler.conditionals.update import Blanket, Update
 from ppl.data.arrays import to_numbers
 from ppl.errors import Error

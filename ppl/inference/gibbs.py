@@ -83,7 +83,7 @@ class Sweep(Step):
         if wrong:
             self._compile()
         free = [Walk(self.problem.space(u.names), slices=True) for u in self.updates if isinstance(u, Free)]
-        return _Unrecorded([KernelStep(self.kernel, []), *free]) if free else KernelStep(self.kernel, [])
+        return _Unrecorded([*free, KernelStep(self.kernel, [])]) if free else KernelStep(self.kernel, [])
 
     def start(self, chain: Chain) -> Transition:
         with self._lock:
@@ -108,5 +108,7 @@ def _with_scratch(context: Pointer, statistics: Pointer, unused: Pointer, n: int
 
 
 def sweep(problem: Problem, names: Sequence[str], style: str, scan: str) -> list[Step]:
-    updates = Chooser(problem.program.graph, problem.terms, metropolis=style == "metropolis").updates(names)
+    graph = problem.program.graph
+    whole = set(names) == set(problem.names) and not (graph.inputs or graph.varying)
+    updates = Chooser(graph, problem.terms, metropolis=style == "metropolis").updates(names, learn=whole)
     return [Sweep(problem, updates, scan == "random")]

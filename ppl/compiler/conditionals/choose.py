@@ -12,17 +12,20 @@ from ppl.compiler.conditionals.conjugate import Collected, ShiftedPoisson
 from ppl.compiler.conditionals.elementwise import Metropolis, Slice
 from ppl.compiler.conditionals.enumerated import Enumerate, Joint, Pairs, count_of
 from ppl.compiler.conditionals.events import DirichletConjugate, EventConjugate, Forward, WishartConjugate
-from ppl.compiler.conditionals.gaussian import GaussianBlock, Quadratic
+from ppl.compiler.conditionals.gaussian import GaussianBlock
+from ppl.compiler.conditionals.quadratic import Quadratic
 from ppl.compiler.conditionals.update import Blanket, Update
 from ppl.compiler.conditionals.views import Element
 from ppl.compiler.parts import Part
 from ppl.compiler.staging import work_of
 from ppl.compiler.terms import Term, density, dependencies, through
 from ppl.compiler.unconstrained import refuse_atoms
+from ppl.graph.code import loops_in
 from ppl.graph.expr import walk
 from ppl.graph.model import Graph, Latent
 
 _MOST_VALUES, _MOST_VALUES_ALONE, _MOST_IN_ONE_PASS = 200, 2000, 10**7
+_MOST_DIRECTIONS, _SMALL_EFFECT = 16, 50
 _MOST_COMBINATIONS, _JOINT_WORK, _TIED_WORK = 5000, 5e4, 5e6
 
 
@@ -34,6 +37,20 @@ class Free(Update):
     def __init__(self, blanket: Blanket, obstacle: Part | None = None) -> None:
         super().__init__(blanket)
         self.obstacle = obstacle
+
+
+class Directions(Free):
+    """A few latents that all the rows of a plate read, and which are therefore likely to be correlated."""
+
+    how = "slice sampling along directions learnt in warm-up, on the blanket"
+
+
+def _reads_a_whole_plate(update: Update) -> bool:
+    """Whether a slice step for one element costs as much as one for all."""
+    if update.blanket.hidden_by or not isinstance(update, Collected):
+        return not update.exact
+    shared = not (update.array.shape and update.element.independent)
+    return shared and any(loops_in(view.scope) for view, _ in update.left_over)
 
 
 def forms_of(latent: Latent) -> set[str]:
@@ -89,7 +106,8 @@ class Chooser:
     def blanket(self, latents: Sequence[Latent]) -> Blanket:
         return Blanket(self.graph, self.terms, latents)
 
-    def updates(self, names: Collection[str]) -> list[Update]:
+    def updates(self, names: Collection[str], learn: bool = False) -> list[Update]:
+        """`learn` allows steps that adapt to a whole chain's history, which suits a target that stays as it is."""
         latents = [v for name, v in self.graph.latents.items() if name in names]
         empty = [v for v in latents if not len(v.slots)]
         latents = [v for v in latents if v not in empty]
@@ -97,8 +115,20 @@ class Chooser:
         continuous = [v for v in latents if not v.discrete]
         found += self.gaussian_blocks(continuous)
         done = {name for u in found if not (isinstance(u, GaussianBlock) and u.creeps) for name in u.names}
-        found += [single(self.blanket([v])) for v in continuous if v.name not in done]
-        return found + [Forward(self.blanket([v])) for v in empty]
+        singles = [single(self.blanket([v])) for v in continuous if v.name not in done]
+        return (
+            found + (self._with_directions(singles) if learn else singles) + [Forward(self.blanket([v])) for v in empty]
+        )
+
+    def _with_directions(self, singles: list[Update]) -> list[Update]:
+        wide = [
+            u.blanket.latents[0]
+            for u in singles
+            if u.blanket.arrays[0].size <= _MOST_DIRECTIONS and _reads_a_whole_plate(u)
+        ]
+        groups = [group for group in self.linked(wide) if 2 <= sum(len(v.slots) for v in group) <= _MOST_DIRECTIONS]
+        taken = {v.name for group in groups for v in group}
+        return [u for u in singles if u.names[0] not in taken] + [Directions(self.blanket(group)) for group in groups]
 
     def linked(self, latents: Sequence[Latent], terms: Sequence[Term] | None = None) -> list[list[Latent]]:
         """The latents in groups, such that no term reads two groups."""
@@ -124,9 +154,18 @@ class Chooser:
                     if len(self.linked([*block, other])) == 1 and self._is_quadratic([*block, other]):
                         block.append(other)
             candidates = [v for v in candidates if v not in block]
-            together = self._gaussian(block)
-            blocks += together or [u for v in block if len(block) > 1 for u in self._gaussian([v])]
+            blocks += self._gaussian(block) or (self._in_parts(block) if len(block) > 1 else [])
         return blocks
+
+    def _in_parts(self, block: list[Latent]) -> list[Update]:
+        """Crossed effects are too costly together. Each is drawn with the small latents, an intercept say."""
+        small = [v for v in block if v.array.size <= _SMALL_EFFECT]
+        large = [v for v in block if v not in small]
+        found = [u for v in large if len(large) > 1 for u in self._gaussian([*small, v])]
+        done = {name for u in found for name in u.names}
+        if small and small[0].name not in done and large:
+            found += self._gaussian(small)
+        return found + [u for v in large if v.name not in done and small for u in self._gaussian([v])]
 
     def _is_quadratic(self, latents: list[Latent]) -> bool:
         with suppress(NotPolynomial):

@@ -18,6 +18,7 @@ from ppl.compiler.forward import within_bounds
 from ppl.compiler.parts import Part
 from ppl.compiler.terms import or_impossible
 from ppl.graph.code import Code, Scope, Store, flat_index, loops_in, nest, start_of
+from ppl.graph.evaluate import tabulate
 from ppl.graph.expr import FALSE, TRUE, ZERO, Array, Expr, Kind, const, reduce, rewriter, substitute, var, walk
 from ppl.graph.scalar import choose, clip, exp, floor, log, maximum, select, to_int, total
 
@@ -124,10 +125,22 @@ class Enumerate(Elementwise):
         """The least x on the far side of a comparison, and whether the comparison holds there."""
         gap = Collector(self.x)(test.args[1] - test.args[0])
         if not set(gap) <= {CONSTANT, LINEAR} or gap.get(LINEAR, ZERO).bounds not in ((1, 1), (-1, -1)):
-            return None
+            return self._threshold_in_table(test)
         rising = gap[LINEAR].low > 0
         tie = -gap.get(CONSTANT, ZERO) if rising else gap.get(CONSTANT, ZERO)
         return to_int(-floor(-tie) if (test.op == "le") == rising else floor(tie) + 1), rising
+
+    def _threshold_in_table(self, test: Expr) -> tuple[Expr, bool] | None:
+        """For a comparison of data with data that rise with x: `year[t] < year[x]`."""
+        rising, value = self.x.attr in test.args[1].reads, var("x", int(self.x.low), int(self.x.high) + 1)
+        other, own = (substitute(side, {self.x: value}) for side in test.args[:: 1 if rising else -1])
+        if not (own.static and other.static) or own.free != {value} or value in other.free or len(other.free) != 1:
+            return None
+        (row,), table = other.free, tabulate(own, [value]).astype(float)
+        if not (np.diff(table) >= 0).all():
+            return None
+        places = np.searchsorted(table, tabulate(other, [row]), "left" if (test.op == "le") == rising else "right")
+        return Array.of("", places + int(self.x.low))[row - int(row.low)], rising
 
     def emit(self, code: Code, run: Run) -> None:
         self.blanket.prepare(code)

@@ -1,93 +1,27 @@
-"""Latents that are jointly Gaussian given the rest, drawn together through a Cholesky factor.
-
-The log density is x^T S x + b^T x. A logistic term, -n softplus(eta) with eta linear in x, becomes
--n eta / 2 - w eta^2 / 2 given a Polya-Gamma variable w (Polson, Scott and Windle, 2013).
-"""
+"""Latents that are jointly Gaussian given the rest, drawn together through a Cholesky factor."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import defaultdict
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ppl.compiler.algebra import Monomial, NotPolynomial, factors, monomials, product
-from ppl.compiler.conditionals.sparse import Pattern, band, eliminate
+from ppl.compiler.algebra import Monomial, NotPolynomial, factors, product
+from ppl.compiler.conditionals.quadratic import Quadratic
+from ppl.compiler.conditionals.sparse import Pattern, band, distinct, eliminate
 from ppl.compiler.conditionals.update import Blanket, Run, Update, existence
-from ppl.compiler.parts import Part, guards_first, summands, summed
-from ppl.graph.code import Code, Scope, Store, flat_index, is_static, loops_in, nest, possible, start_of
+from ppl.compiler.parts import guards_first, summed
+from ppl.graph.code import Code, Loop, Scope, Store, is_static, loops_in, nest, possible, start_of
 from ppl.graph.evaluate import Instances, tabulate
-from ppl.graph.expr import Array, Expr, Kind, in_order
-from ppl.graph.intervals import ANYTHING
+from ppl.graph.expr import Array, Expr, Kind, in_order, substitute
 from ppl.graph.scalar import softplus
 
-_ALWAYS_DENSE, _LARGEST_DENSE, _LARGEST_STEERED = 12, 3000, 200
+_ALWAYS_DENSE, _LARGEST_DENSE, _DENSE_IF_NEED_BE = 12, 3000, 200
 _MANY_TRIALS, _LONG_SUM = 100, 10**5
-_MOST_TABULATED = 2**25
+_MOST_TABULATED, _MOST_STEERED = 2**25, 2**22
 _WORK_PER_ENTRY = 300  # a factorisation may cost this much for each entry of S, before single draws are better
-
-
-@dataclass(frozen=True)
-class Logistic:
-    scope: Scope
-    trials: Expr
-    eta: Expr
-    weight: Expr  # its Polya-Gamma variable
-
-
-class Quadratic:
-    """A blanket as a quadratic form. Raises `NotPolynomial` if it is not one."""
-
-    def __init__(self, blanket: Blanket, augment: bool = True) -> None:
-        self.arrays = blanket.arrays
-        self.logistic: list[Logistic] = []
-        self.terms: list[Monomial] = []
-        if blanket.hidden_by or any(a.kind is not Kind.REAL or a.bounds != ANYTHING for a in self.arrays):
-            raise NotPolynomial
-        for part in [piece for whole in blanket.parts for piece in self._pieces(whole)]:
-            if part.required:
-                raise NotPolynomial
-            value = self._augmented(part) if part.core.op == "softplus" and augment else part.value
-            self.terms += [
-                Monomial(part.scope + m.scope, m.coefficient, m.elements) for m in monomials(value, self.arrays, 2)
-            ]
-        self.first = dict(
-            zip(self.arrays, itertools.accumulate([a.size for a in self.arrays], initial=0), strict=False)
-        )
-        self.size = sum(array.size for array in self.arrays)
-
-    def _pieces(self, part: Part) -> list[Part]:
-        """A product that guards against zero times infinity needs no guard here, where every core is finite."""
-        if part.core.op != "mul0" or not part.core.args[0].reads.isdisjoint(self.arrays):
-            return [part]
-        found = summands(part.core.args[1], self.arrays, part.scale * part.core.args[0])
-        return [replace(part, scope=part.scope + frames, scale=scale, core=core) for frames, scale, core in found]
-
-    def _augmented(self, part: Part) -> Expr:
-        trials, eta = -part.scale, part.core.args[0]
-        whole = trials.kind is not Kind.REAL or (trials.known and trials.low % 1 == 0)
-        if not whole and trials.static and is_static(part.scope):
-            whole = not (Instances(part.scope)(trials) % 1).any()
-        index = tuple(loop.var - int(loop.var.low) for loop in loops_in(part.scope))
-        weights = Array("polya_gamma", tuple(int(i.high) + 1 for i in index))
-        if not whole or trials.low < 0 or weights.size > _MOST_TABULATED:
-            raise NotPolynomial
-        self.logistic.append(Logistic(part.scope, trials, eta, weights[index]))
-        return -0.5 * trials * eta - 0.5 * weights[index] * eta**2
-
-    def position(self, element: Expr) -> Expr:
-        return self.first[element.attr] + flat_index(element.args, element.attr.shape)
-
-    @property
-    def pairs(self) -> list[Monomial]:
-        return [m for m in self.terms if len(m.elements) == 2]
-
-    @property
-    def couples(self) -> bool:
-        return bool(self.logistic) or any(m.elements[0] is not m.elements[1] for m in self.pairs)
 
 
 def _narrowed(m: Monomial, variables: frozenset[Expr]) -> tuple[Scope, Scope]:
@@ -97,6 +31,18 @@ def _narrowed(m: Monomial, variables: frozenset[Expr]) -> tuple[Scope, Scope]:
         variables |= loop.start.free | loop.stop.free if loop.var in variables else frozenset()
     outer = tuple(f for f in scope if (f.free <= variables if isinstance(f, Expr) else f.var in variables))
     return outer, tuple(f for f in scope if not any(f is g for g in outer))
+
+
+def _unsteered(m: Monomial) -> tuple[Monomial, dict[Expr, Expr]]:
+    """With a loop over every value of each index that latents choose, and the index that each loop stands for."""
+    axes = sorted([(n, i) for e in m.elements for i, n in zip(e.args, e.attr.shape, strict=True)], key=lambda a: a[0])
+    loops = {i: Loop.over(n) for n, i in axes if not i.static}  # the longest axis that an index serves
+    if not loops:
+        return m, {}
+    elements = tuple(e.attr[tuple(loops[i].var if i in loops else i for i in e.args)] for e in m.elements)
+    return Monomial(m.scope + tuple(loops.values()), m.coefficient, elements), {
+        loop.var: i for i, loop in loops.items()
+    }
 
 
 def _split(m: Monomial) -> tuple[Expr, list[Expr]]:
@@ -146,14 +92,14 @@ class GaussianBlock(Update):
         self.pattern: Pattern | None = None
         self.links: dict[Monomial, tuple[np.ndarray, ...]] = {}
         self.totals: dict[tuple[Monomial, frozenset[Expr]], np.ndarray] = {}
-        if not all(i.static for m in form.pairs for e in m.elements for i in e.args):
-            if form.size > _LARGEST_STEERED:
-                raise NotPolynomial
-        elif form.size > _ALWAYS_DENSE:
+        self.unsteered = {m: _unsteered(m) for m in form.pairs}
+        if form.size > _ALWAYS_DENSE:
             self._find_pattern()
         self.ranks = Array.of("", [] if self.pattern is None else self.pattern.rank)
         shape = "dense" if self.pattern is None else "banded" if self.pattern.banded else "sparse"
-        self.how = f"exact joint Gaussian draws of {form.size:,} values, by a {shape} Cholesky factor"
+        self.how = (
+            f"exact joint Gaussian draws of {form.size:,} value{'s' * (form.size != 1)}, by a {shape} Cholesky factor"
+        )
         self.how += ", given Pólya-Gamma variables" * bool(form.logistic)
         self.exact = not form.logistic
         # With many trials and few successes, Polya-Gamma steps are much shorter than the posterior is wide.
@@ -161,19 +107,27 @@ class GaussianBlock(Update):
 
     def _find_pattern(self) -> None:
         form = self.form
-        for m in form.pairs:
+        for m, steering in self.unsteered.values():
             variables = m.elements[0].free | m.elements[1].free
-            if _extent(variables) > _MOST_TABULATED:
-                raise NotPolynomial
+            if _extent(variables) > (_MOST_STEERED if steering else _MOST_TABULATED):
+                if form.size > _DENSE_IF_NEED_BE:
+                    raise NotPolynomial
+                return
             instances = Instances(possible(_narrowed(m, variables)[0]))
             a, b = (form.first[e.attr] + instances.positions(e) for e in m.elements)
             moving, data = _split(m)
-            summed_now = data and is_static(m.scope) and moving.free <= variables and m.elements[0] is not m.elements[1]
+            summed_now = (
+                data
+                and not steering
+                and is_static(m.scope)
+                and moving.free <= variables
+                and m.elements[0] is not m.elements[1]
+            )
             # A centred covariate, or a column of dummies, leaves many sums at exactly zero.
             used = self._totals(m, data, variables) != 0 if summed_now else np.ones(len(a), bool)
             self.links[m] = a[used], b[used], used
         a, b = (np.concatenate([np.zeros(0, int), *[link[side] for link in self.links.values()]]) for side in (0, 1))
-        entries = len(np.unique(np.minimum(a, b) * form.size + np.maximum(a, b)))
+        entries = len(distinct(np.minimum(a, b) * form.size + np.maximum(a, b)))
         if entries < form.size**2 / 6:
             budget = min(1e6 + _WORK_PER_ENTRY * entries, 1e7 + 20 * entries)
             self.pattern = band(form.size, a, b, entries) or eliminate(form.size, a, b, budget)
@@ -198,11 +152,12 @@ class GaussianBlock(Update):
             return self._place(m.elements[0])
         if self.pattern is None:
             return size + self.form.position(m.elements[0]) * size + self.form.position(m.elements[1])
+        m, steering = self.unsteered[m]
         variables = m.elements[0].free | m.elements[1].free
         a, b, used = self.links[m]
         slots = np.full(len(used), size)
         slots[used] += self.pattern.slots(a, b)
-        return _by_instance(possible(_narrowed(m, variables)[0]), variables, slots, size)
+        return substitute(_by_instance(possible(_narrowed(m, variables)[0]), variables, slots, size), steering)
 
     def accumulate(self, code: Code) -> Array:
         """Fill b and S. Sums over data alone are done now, leaving one multiplication for each entry."""

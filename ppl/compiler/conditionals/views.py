@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ppl.compiler.conditionals.sparse import distinct
 from ppl.compiler.conditionals.update import Blanket
 from ppl.compiler.parts import Part, guards_first
 from ppl.graph.code import (
@@ -113,7 +114,7 @@ class Element:
         instances.env[number] = np.arange(instances.count)
         if static:
             inner = [(instances.extended(possible(frames)), e) for frames, e in reads]
-            pairs = np.unique(np.concatenate([i.positions(e) * instances.count + i.env[number] for i, e in inner]))
+            pairs = distinct(np.concatenate([i.positions(e) * instances.count + i.env[number] for i, e in inner]))
             owners, order = np.divmod(pairs, max(instances.count, 1))
             starts = Array.of("", np.searchsorted(owners, np.arange(size + 1)))
         else:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ppl.compiler.algebra import NotPolynomial, monomials, tidy
-from ppl.compiler.conditionals.gaussian import Quadratic
+from ppl.compiler.conditionals.quadratic import Quadratic
 from ppl.compiler.conditionals.update import Blanket
 from ppl.compiler.conditionals.views import same
 from ppl.compiler.printing.neat import over

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ppl.compiler.conditionals.sparse import eliminate
 from ppl.inference.settings import streams
 from ppl.runtime.gaussian import polya_gamma
 from tests.inference.gibbs.harness import SIGMAS, Held
@@ -70,6 +71,25 @@ GAUSSIAN = [
         z=np.arange(60) % 3 == 0,
     ),
     gaussian(
+        "banded",
+        GROUPED + "z[:N] ~ DiscreteUniform(0, 11); x[:12, :2] ~ Normal(0, 2); y ~ Normal(x[z, 0] + x[z, 1] * u, 1)",
+        GROUPS,
+        z=np.arange(60) % 11,
+    ),
+    gaussian(
+        "sparse",
+        GROUPED + "z[:N] ~ DiscreteUniform(0, 24); x[:25] ~ Normal(0, 2); b ~ Flat(); y ~ Normal(x[z] + b * u, 1)",
+        GROUPS,
+        ("x", "b"),
+        z=np.arange(60) % 23,
+    ),
+    gaussian(
+        "sparse",
+        GROUPED + "X = g[:, None] == arange(20); x[:20] ~ Normal(0, 2); b ~ Flat(); y ~ Normal(X @ x + b * u, 1)",
+        GROUPS,
+        ("x", "b"),
+    ),
+    gaussian(
         "dense",
         GROUPED + "x[:4] ~ Normal(0, 2); for i in range(N):\n    y[i] ~ Normal(sum(x[:h[i] + 1]), 1)",
         GROUPS,
@@ -93,6 +113,37 @@ def test_a_gaussian_block_draws_independently_from_the_joint_conditional(shape, 
     assert np.abs(white.mean(axis=0)).max() < error
     assert (np.abs(white.T @ white / len(white) - identity) < error * np.sqrt(1 + identity)).all()
     assert np.abs((white[1:] * white[:-1]).mean(axis=0)).max() < error
+
+
+@pytest.mark.parametrize("shape", [(3000, 1), (50, 60)])
+def test_a_large_pattern_holds_all_of_its_fill(shape):
+    grid = np.arange(3000).reshape(shape)
+    a = np.concatenate([grid[1:].ravel(), grid[:, 1:].ravel(), grid.ravel()])
+    b = np.concatenate([grid[:-1].ravel(), grid[:, :-1].ravel(), np.full(3000, 3000)])
+    pattern = eliminate(3001, a, b, 1e8)
+    assert sorted(pattern.rank) == list(range(3001)) and len(pattern.rows) < 25 * 3000
+    assert (pattern.rows[pattern.slots(a, b)] == np.maximum(pattern.rank[a], pattern.rank[b])).all()
+    columns = [rows.tolist() for rows in np.split(pattern.rows, pattern.starts[1:-1])]
+    assert all(rows[0] == n and set(rows[1:]) <= set(columns[rows[1]]) for n, rows in enumerate(columns[:-1]))
+    assert eliminate(3001, a, b, 1e4) is None
+
+
+def test_crossed_effects_too_large_for_one_block_are_each_drawn_with_the_intercept(monkeypatch):
+    monkeypatch.setattr("ppl.compiler.conditionals.gaussian._LARGEST_DENSE", 100)
+    data = {"g": np.arange(3600) // 60, "h": np.arange(3600) % 60, "y": np.sin(np.arange(3600))}
+    text = "data y: real[N]; data g: int[N]; data h: int[N]; m ~ Normal(0, 1); a[:60] ~ Normal(0, 1); "
+    model = Held(text + "b[:60] ~ Normal(0, 1); y ~ Normal(m + a[g] + b[h], 1)", data, names=("m", "a", "b"))
+    assert [names for names, _ in model.sweep.describe()] == [("m", "a"), ("m", "b")]
+    m = model.draws(3000, thin=3)[:, 0]
+    assert abs(m.var() - 1 / 31) < SIGMAS * np.sqrt(2 / len(m)) / 31  # against the two means, of variance 1 / 60 each
+
+
+def test_correlated_coefficients_with_no_closed_form_are_sliced_along_learnt_directions():
+    data = {"u": np.linspace(8, 12, 20), "k": np.arange(20) // 4}
+    model = Held("data u: real[N]; data k: int[N]; x[:2] ~ Normal(0, 10); k ~ Poisson(exp(x[0] + x[1] * u))", data)
+    assert "directions" in model.how
+    slope = model.assert_draws_follow_the_log_joint(thin=3)[:, 1]
+    assert np.corrcoef(slope[1:], slope[:-1])[0, 1] < 0.5  # one at a time, it is above 0.9
 
 
 def test_latents_that_multiply_each_other_are_not_one_block():
@@ -223,6 +274,9 @@ CHANGE = "data y: int[T]; x ~ DiscreteUniform(0, T - 1); "
         "rate = [3, 2]; y ~ Poisson(rate[arange(T) >= x])",
         "y[:x] ~ Poisson(3); y[x:] ~ Poisson(2)",
         "y ~ Poisson(exp(1 - 0.4 * (1851.5 + arange(T) > 1851 + x)))",
+        "year = arange(T)**1.5 // 3; y ~ Poisson(where(year < year[x], 3, 2))",
+        "year = arange(T)**1.5 // 3; y ~ Poisson(where(year[x] < year, 2, 3))",
+        "y ~ Poisson(where(arange(T) <= 0.7 * x, 3, 2))",
         "y ~ Binomial(where(arange(T) < x, 9, 4), 0.4)",
         "y ~ Normal(3 - 0.1 * maximum(arange(T) - x, 0), 1.5)",
         "z ~ DiscreteUniform(0, T); for t in range(T):\n    y[t] ~ Poisson(3 if t < x else 2 if t < z else 1)",
