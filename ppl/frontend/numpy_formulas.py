@@ -10,7 +10,7 @@ import numpy as np
 from ppl.errors import Error
 from ppl.graph import functions, scalar
 from ppl.graph.expr import ONE, ZERO, Expr, Kind, const, reduce, var
-from ppl.graph.functions import FUNCTIONS, OPERATORS, Axis, as_shape, axes_of, known_integers
+from ppl.graph.functions import FUNCTIONS, OPERATORS, Axis, as_shape, axes_of, known_integers, one_axis
 from ppl.graph.indexing import Slice, index
 from ppl.graph.scalar import atan2, exp, expm1, floor, log, log1p, log_ndtr, mul0, select, sqrt
 from ppl.graph.tensor import Tensor, as_tensor, elementwise, fit, is_one, same_extent, show
@@ -79,10 +79,6 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _axis(x: Tensor, axis: Tensor) -> int:
-    return axes_of(x, axis)[0]
-
-
 def _permuted(x: Tensor, order: list[int]) -> Tensor:
     return Tensor(tuple(x.shape[n] for n in order), tuple(x.axes[n] for n in order), x.body)
 
@@ -94,7 +90,7 @@ def _transpose(a: Tensor, axes: Axis = None) -> Tensor:
 
 
 def _swapaxes(a: Tensor, axis1: Tensor, axis2: Tensor) -> Tensor:
-    order, i, j = list(range(a.rank)), _axis(a, axis1), _axis(a, axis2)
+    order, i, j = list(range(a.rank)), one_axis(a, axis1), one_axis(a, axis2)
     order[i], order[j] = j, i
     return _permuted(a, order)
 
@@ -155,7 +151,7 @@ def _broadcast_to(array: Tensor, shape: Tensor) -> Tensor:
 def _stack(parts: list[Tensor], axis: Tensor = _FIRST) -> Tensor:
     rows = as_tensor(parts)
     order = list(range(1, rows.rank))
-    order.insert(_axis(rows, axis), 0)
+    order.insert(one_axis(rows, axis), 0)
     return _permuted(rows, order)
 
 
@@ -169,7 +165,7 @@ def _at_least(rank: int, x: Tensor) -> Tensor:
 
 def _along(x: Tensor, axis: Axis, length: Callable[[Expr], Expr], source: Callable[[Expr, Expr], Expr]) -> Tensor:
     """Rearranges one axis: `source(i, n)` is where element i comes from. No axis means the flattened array."""
-    x, k = (functions.ravel(x), 0) if axis is None else (x, _axis(x, axis))
+    x, k = (functions.ravel(x), 0) if axis is None else (x, one_axis(x, axis))
     shape = (*x.shape[:k], length(x.shape[k]), *x.shape[k + 1 :])
     return Tensor.build(shape, lambda *at: x.at(*at[:k], source(at[k], x.shape[k]), *at[k + 1 :]))
 
@@ -198,7 +194,7 @@ def _repeat(a: Tensor, repeats: Tensor, axis: Axis = None) -> Tensor:
 
 
 def _take(a: Tensor, indices: Tensor, axis: Axis = None) -> Tensor:
-    return index(functions.ravel(a), [indices]) if axis is None else index(a, [*[Slice()] * _axis(a, axis), indices])
+    return index(functions.ravel(a), [indices]) if axis is None else index(a, [*[Slice()] * one_axis(a, axis), indices])
 
 
 def _tile(a: Tensor, reps: Tensor) -> Tensor:
@@ -209,7 +205,7 @@ def _tile(a: Tensor, reps: Tensor) -> Tensor:
 
 
 def _cumprod(a: Tensor, axis: Axis = None) -> Tensor:
-    a, k = (functions.ravel(a), 0) if axis is None else (a, _axis(a, axis))
+    a, k = (functions.ravel(a), 0) if axis is None else (a, one_axis(a, axis))
     j = var("j", 0, a.shape[k])
     return Tensor.build(
         a.shape, lambda *at: reduce("prod", j, ZERO, a.shape[k], select(j <= at[k], a.at(*at[:k], j, *at[k + 1 :]), 1))
@@ -238,7 +234,7 @@ def _average(a: Tensor, axis: Axis = None, weights: Axis = None) -> Tensor:
     if weights is None:
         return functions.mean(a, axis)
     if weights.rank == 1 and axis is not None:
-        weights = _with_new_axes(weights, [n for n in range(a.rank) if n != _axis(a, axis)])
+        weights = _with_new_axes(weights, [n for n in range(a.rank) if n != one_axis(a, axis)])
     totals = [functions.sum_(elementwise(f, a, weights), axis) for f in (lambda x, w: x * w, lambda _, w: w)]
     return elementwise("div", *totals)
 

@@ -1,7 +1,9 @@
 """Text to a parse tree, with syntax errors that say what was probably meant."""
 
 import functools
+import io
 import re
+import sys
 import threading
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 from ppl.errors import Error, Span
 from ppl.frontend import habits
 from ppl.graph import limits
+from ppl.runtime import cache
 
 _TOKEN_WORDS = {
     "_NEWLINE": "the end of the line",
@@ -21,33 +24,21 @@ _parsing = threading.Lock()  # the indenter keeps state
 
 @functools.cache
 def _parser() -> Any:
-    from lark import Lark
-    from lark.indenter import DedentError, PythonIndenter
+    import lark
 
-    class Indenter(PythonIndenter):
-        OPEN_PAREN_types = ["LPAR", "LSQB"]  # noqa: RUF012
-        CLOSE_PAREN_types = ["RPAR", "RSQB"]  # noqa: RUF012
-
-        def process(self, stream: Any) -> Any:
-            self.indents = [""]
-            return super().process(stream)
-
-        def handle_NL(self, token: Any) -> Any:
-            self.line = token.end_line
-            if "\n" not in token:
-                return iter([token] * (not self.paren_level))
-            if not self.paren_level:
-                # Where an indent does not extend its block's, the meaning would depend on the width of a tab.
-                indent = token.rpartition("\n")[2]
-                if not (indent.startswith(self.indents[-1]) or indent in self.indents):
-                    raise DedentError
-                self.indents = [*[i for i in self.indents if len(i) < len(indent)], indent]
-            return super().handle_NL(token)
+    from ppl.frontend.indenter import Indenter
 
     # A wheel has the grammar beside this file; a checkout has it at the top.
     places = (Path(__file__).with_name("ppl.lark"), Path(__file__).parents[2] / "grammar" / "ppl.lark")
     grammar = next(place for place in places if place.exists()).read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", postlex=Indenter(), propagate_positions=True, maybe_placeholders=True)
+    options = {"parser": "lalr", "propagate_positions": True, "maybe_placeholders": True}
+    path = cache.place("grammar", grammar, str(options), lark.__version__, sys.version)
+    if saved := cache.read(path):
+        return lark.Lark.load(io.BytesIO(saved))
+    parser, tables = lark.Lark(grammar, postlex=Indenter(), **options), io.BytesIO()
+    parser.save(tables)
+    cache.write(path, tables.getvalue())
+    return parser
 
 
 def too_long(file: str) -> Error:

@@ -140,6 +140,7 @@ class Builder(Context):
         if variable.data is not None:
             what = "in given=, which holds latents only" if name in self.options.given else "data"
             raise Error(f"{name} is {what}, so it cannot be assigned")
+        limits.check_value(replace(value, body=ZERO), self.scope)
         self.use(value.loops, value.body)
         if not key and not self.scope and variable.shape is None:
             if value.constant:
@@ -265,10 +266,12 @@ class Builder(Context):
         self.statements.append(Use(self.scope + frames, formulas, self.span))
 
     def factor(self, value: Tensor) -> None:
+        limits.check_value(replace(value, body=ZERO), self.scope)
         self.use(value.loops, value.body)
         self.statements.append(Factor(self.scope + value.loops, value.body, self.span))
 
     def require(self, condition: Tensor) -> None:
+        limits.check_value(replace(condition, body=ZERO), self.scope)
         scope, holds = self.scope + condition.loops, truth(condition.body)
         self.use(condition.loops, holds)
         check = Check(scope, holds, "this requirement can never hold", (), self.span)

@@ -33,6 +33,11 @@ def axes_of(x: Tensor, axis: Axis) -> list[int]:
     return sorted({n % x.rank for n in numbers})
 
 
+def one_axis(x: Tensor, axis: Tensor) -> int:
+    axis.item("this axis")
+    return axes_of(x, axis)[0]
+
+
 def _fold(x: Tensor, axis: Axis, step: Callable[[Expr, Expr, Expr, Expr], Expr]) -> Tensor:
     gone = axes_of(x, axis)
     x = Tensor.build(x.shape, x.at)
@@ -117,7 +122,7 @@ def cumsum(x: Tensor, axis: Axis = None) -> Tensor:
             return Tensor.build(v.shape, lambda i: sum_over(v.shape[0], lambda j: select(j <= i, v.at(j), 0)))
         return _like(v, run(routines.CUMSUM, v.shape, v))
 
-    return line(ravel(x)) if axis is None else _along(x, axes_of(x, axis)[0], line)
+    return line(ravel(x)) if axis is None else _along(x, one_axis(x, axis), line)
 
 
 def sort(x: Tensor, axis: Axis = None) -> Tensor:
@@ -125,7 +130,7 @@ def sort(x: Tensor, axis: Axis = None) -> Tensor:
         result = _like(v, run(routines.SORT, v.shape, v))
         return result if v.body.kind is Kind.REAL else result.map(lambda e: scalar.clip(e, *map(int, _finite(v.body))))
 
-    return _along(x, axes_of(x, axis or Tensor.scalar(-1))[0], line)
+    return _along(x, one_axis(x, axis or Tensor.scalar(-1)), line)
 
 
 def _finite(e: Expr) -> tuple[float, float]:
@@ -203,7 +208,7 @@ def concatenate(parts: Sequence[Tensor], axis: Axis = None) -> Tensor:
     parts = [p if p.rank else Tensor.build([1], lambda _, p=p: p.body) for p in parts]
     if not parts:
         raise Error("concatenate needs at least one array")
-    along = axes_of(parts[0], axis or Tensor.scalar(0))[0]
+    along = one_axis(parts[0], axis or Tensor.scalar(0))
     message = f"cannot concatenate arrays of shapes {' and '.join(show(p.shape) for p in parts)}"
     for part in parts[1:]:
         if part.rank != parts[0].rank:

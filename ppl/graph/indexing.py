@@ -7,6 +7,7 @@ from ppl.errors import Error
 from ppl.graph import context
 from ppl.graph.code import Loop
 from ppl.graph.expr import ZERO, Expr, Kind
+from ppl.graph.intervals import LARGEST_INT
 from ppl.graph.scalar import floor, maximum, to_int
 from ppl.graph.tensor import Shape, Tensor, broadcast_shapes, new_axes
 
@@ -39,6 +40,8 @@ def whole_number(value: Tensor, what: str) -> Tensor:
         hint = "Declare the data as int, or divide with //."
         condition = floor(value.body).eq(value.body)
         context.check(condition, value.loops, what + " must be a whole number, but it is {}", value.body, hint=hint)
+    if value.body.static and max(-value.body.low, value.body.high) > LARGEST_INT:
+        context.check(abs(value.body) <= LARGEST_INT, value.loops, what + " is too large: {}", value.body)
     if not value.rank and value.constant and not value.body.known:
         return Tensor.scalar(int(value.numpy()))
     return value.map(to_int)

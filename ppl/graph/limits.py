@@ -23,5 +23,10 @@ def check_value(value: Tensor, scope: Scope) -> None:
         hint = "Write a long recurrence as a loop over an array (in Python, with ppl.range), and a long sum with sum."
         raise Error(f"this formula is more than {FORMULA_DEPTH:,} operations deep", hint=hint)
     # A length that changes from pass to pass may be short on most of them.
-    lengths = [n.high for n in (*value.shape, *[loop.stop - loop.start for loop in loops]) if not n.free]
-    check_size(math.prod(max(n, 1) for n in lengths), "this statement" if loops else "this array")
+    size, passes = (
+        math.prod(max(n.high, 1) for n in lengths if not n.free)
+        for lengths in (value.shape, [loop.stop - loop.start for loop in loops])
+    )
+    if value.body.op == "load" and value.rank:  # a view, of which one element may be all that is read
+        size, passes = 1, max(passes, min(size, value.body.attr.size))
+    check_size(size * passes, "this statement" if loops else "this array")

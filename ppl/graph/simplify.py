@@ -164,6 +164,8 @@ def _log1p(a: Expr) -> Expr | None:
     inner = a.args[0] if a.op == "neg" else a
     if a.op == "neg" and inner.op == "expit":
         return -apply("softplus", inner.args[0])
+    if a.op == "neg" and inner.op == "exp" and inner.args[0].op == "log_ndtr":
+        return apply("log_ndtr", -inner.args[0].args[0])
     if a.op == "neg" and inner.op == "sub" and is_number(inner.args[0], 1):
         return apply("log", inner.args[1])
     return None

@@ -193,6 +193,7 @@ def test_improper_families():
         ("Binomial(0, a / 2)", 0, 0.0),
         ("Bernoulli(a)", 1, 0.0),
         ("Bernoulli(logit=-800 * a)", 1, -800.0),
+        ("Bernoulli(normal_cdf(30 * a))", 0, special.log_ndtr(-30)),
         ("Geometric(a)", 0, 0.0),
         ("NegativeBinomial(2, a)", 0, 0.0),
         ("NegativeBinomial(2, mean=a - 1)", 0, 0.0),
@@ -216,7 +217,7 @@ def test_improper_families():
 def test_edge_values_are_legal_and_keep_gradients_finite(family, x, expected):
     text = f"data x: real{'[N]' * np.ndim(x)}\na ~ Flat()\nx ~ {family}"
     compiled = ppl.compile(ppl.parse(text), {"x": x})
-    assert compiled.log_joint({"a": 1.0}) == pytest.approx(expected, abs=1e-12)
+    assert compiled.log_joint({"a": 1.0}) == pytest.approx(expected, rel=1e-12, abs=1e-12)
     assert np.isfinite(compiled.grad({"a": 1.0})["a"])
 
 

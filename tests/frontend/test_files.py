@@ -113,6 +113,7 @@ def doubling_defs(count):
         (doubling_defs(40), "more than 10,000 times"),
         ("x[:10**12] ~ Flat()", "the limit is 268,435,456"),
         ("x[10**15] ~ Flat()", "the limit is 268,435,456"),
+        ("x[1e308:1] ~ Flat()", "too large"),
         ("x = eye(100000)", "the limit is 268,435,456"),
         ("for i in range(10**5):\n    for j in range(10**5):\n        factor 1", "the limit is 268,435,456"),
         ("x = sum(i for i in range(10**12))", "the limit is 268,435,456"),
@@ -122,6 +123,14 @@ def doubling_defs(count):
 def test_past_a_limit_a_model_is_refused(text, words):
     with pytest.raises(ppl.Error, match=words):
         ppl.compile(ppl.parse(text))
+
+
+@pytest.mark.parametrize(
+    "statement", ["w ~ Categorical(phi[z])", "for n in range(N):\n    w[n] ~ Categorical(phi[z[n]])"]
+)
+def test_rows_that_are_only_looked_up_do_not_count_towards_the_limit(statement):
+    text = f"data w: int[N]\nphi[:2] ~ Dirichlet(ones(5000))\nz[:N] ~ Bernoulli(0.5)\n{statement}"
+    assert "phi, z" in repr(ppl.compile(ppl.parse(text), {"w": [7] * 100_000}))
 
 
 def test_a_long_formula_within_the_limits_runs():
