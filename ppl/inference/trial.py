@@ -20,8 +20,9 @@ from ppl.results.diagnostics import ess_bulk
 from ppl.runtime.jit import floats, routine, run_kernel
 from ppl.runtime.vectors import Pointer
 
-_WARMUP, _FEWEST_DRAWS, _ENOUGH_DRAWS, _MOST_DRAWS = 200, 50, 300, 8000
+_WARMUP, _FEWEST_DRAWS, _ENOUGH_DRAWS, _A_WHOLE_RUN, _MOST_DRAWS = 200, 50, 300, 4000, 8000
 _FIRST_BUDGET, _SMALL_BUDGET = 4e7, 3e8  # about a hundredth and a tenth of a second
+_LONGEST_CALL = 1e9  # so that Ctrl-C is heard
 _DIVERGENCE_PENALTY = 500
 _CLEAR_ESS = 100
 _ELEMENTS_WATCHED = 16  # of each latent
@@ -79,7 +80,7 @@ class _Rival:
         pauses = {0, _MOST_DRAWS, *self.transition.pauses}
         while self.n < _MOST_DRAWS and (work := self.transition.work) < budget:
             done = self.n + _WARMUP
-            affordable = 1 + int(min((budget - work) / (work + 1), 1) * done)
+            affordable = 1 + int(min(min(budget - work, _LONGEST_CALL) / (work + 1), 1) * done)
             stop = min(self.n + affordable, *[n for n in pauses if n > self.n])
             if self.n in self.transition.pauses:
                 self.transition.adapt(self.n)
@@ -116,7 +117,7 @@ def try_out(program: Program, steps: Sequence[Step], names: Sequence[str]) -> li
         for rival in rivals:
             moving |= np.ptp(rival.draws[: rival.n, :-1], axis=0) > 0 if rival.n > 0 else False
         scores = [rival.score(moving) for rival in rivals]
-        clear = any(s.ess >= _CLEAR_ESS for s in scores)
+        clear = any(s.ess >= _CLEAR_ESS or s.draws >= _A_WHOLE_RUN for s in scores)
         fair = all(s.draws >= _ENOUGH_DRAWS for s in scores)
         if clear + fair + (budget >= _SMALL_BUDGET) >= 2:
             return scores
