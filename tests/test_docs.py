@@ -1,14 +1,17 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, and its links lead somewhere. A block marked `shell` holds `ppl` commands to run."""
 
 import linecache
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
+from ppl.cli import main
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.M | re.S)
+BLOCK = re.compile(r"^```(python|shell)\n(.*?)^```$", re.M | re.S)
 
 
 def text_of(page):
@@ -24,7 +27,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     text, namespace = text_of(page), {"__name__": "__main__"}
     for number, block in enumerate(BLOCK.finditer(text)):
-        source, name = "\n" * text.count("\n", 0, block.start(1)) + block[1], f"<{page.name}, block {number}>"
+        if block[1] == "shell":
+            for words in filter(None, (shlex.split(line, comments=True) for line in block[2].splitlines())):
+                assert words[0] != "ppl" or main(words[1:]) == 0, words
+            continue
+        source, name = "\n" * text.count("\n", 0, block.start(2)) + block[2], f"<{page.name}, block {number}>"
         monkeypatch.setitem(linecache.cache, name, (len(source), None, source.splitlines(keepends=True), name))
         exec(compile(source, name, "exec"), namespace)
 

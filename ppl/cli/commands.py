@@ -153,7 +153,7 @@ def check(args: argparse.Namespace) -> None:
     (model,) = models_of(args)
     needed = [name for name, required in declared(model).items() if required]
     if needed and not (args.data or args.set):
-        text = f"{args.model}: the syntax is right. To check the rest, give its data: {', '.join(needed)}."
+        text = f"{args.model}: syntax, names and calls are right. For the rest, give its data: {', '.join(needed)}."
         outputs.show(outputs.as_json({"checked": "syntax", "needs": needed}) if args.json else text)
         return
     program = ppl.compile(model, data_of(args), **_stated(args))._program

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppl.errors import Error
+from ppl.results.jumps import JumpPosterior
 from ppl.results.plots import chains, intervals, predictive
 from ppl.results.plots.elements import choose, default_names, is_discrete, present
 from ppl.results.posterior import Posterior
@@ -68,8 +69,11 @@ class Plots:
     def models(self, name: str | None = None) -> Figure:
         """The probability of each model of a list, or of each value of a discrete variable."""
         post = self._post
-        if name is None and hasattr(post, "model_probabilities"):
-            return intervals.probabilities(dict(post.model_probabilities))
+        if name is None and isinstance(post, JumpPosterior):
+            table = post.model_probabilities()
+            return intervals.probabilities(
+                dict(table["probability"]), next(iter(post._space.controls), "") * (table.index.dtype.kind == "i")
+            )
         if name is None:
             scalars = (n for n in default_names(post) if not post._variables[n].shape and is_discrete(post[n]))
             name = next(scalars, None)

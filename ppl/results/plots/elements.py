@@ -58,9 +58,11 @@ def _named(post: Posterior, name: str) -> list[Element]:
 
 
 def default_names(post: Posterior) -> list[str]:
-    """Latents; or if there are none, whatever varies."""
+    """Latents that exist in some draw; or if there are none, whatever varies."""
     varying = {name: v.role for name, v in post._variables.items() if v.role != "constant" and len(v.positions)}
-    return [name for name, role in varying.items() if role == "latent"] or list(varying)
+    return [name for name, role in varying.items() if role == "latent" and not np.isnan(post[name]).all()] or list(
+        varying
+    )
 
 
 def choose(post: Posterior, names: Sequence[str], usual: int, most: int) -> list[Element]:

@@ -17,8 +17,20 @@ if TYPE_CHECKING:
 _CURVES, _MOST_LEVELS, _FEW = 50, 40, 15
 
 
+def _predicted(post: Posterior) -> dict[str, np.ndarray]:
+    """The replicated positions of each observed variable. The models of a list have `m.y` each, and `y` together."""
+    found = {}
+    for name, variable in post._variables.items():
+        if variable.role == "predicted":
+            shared = name.rpartition(".")[2]
+            found[shared if shared in post and post._variables[shared].shape == variable.shape else name] = (
+                variable.positions
+            )
+    return found
+
+
 def predicted_names(post: Posterior) -> list[str]:
-    return [name for name, variable in post._variables.items() if variable.role == "predicted"]
+    return list(_predicted(post))
 
 
 def _counts(axes: Any, observed: np.ndarray, replicates: np.ndarray) -> dict[str, Any]:
@@ -79,8 +91,11 @@ def predictive(post: Posterior, name: str | None, x: Any) -> Figure:
     if name is not None and name not in names:
         raise Error(f"'{name}' is not observed", hint=did_you_mean(name, names, f"Observed: {', '.join(names)}."))
     name = name or names[0]
-    variable = post._variables[name]
-    positions, draws = variable.positions, post[name].reshape(np.prod(post._shape), -1)
+    variable, positions = post._variables[name], _predicted(post)[name]
+    draws = post[name].reshape(np.prod(post._shape), -1)
+    draws = draws[np.isfinite(draws[:, positions]).any(1)]
+    if not draws.size:
+        raise Error(f"no draw has a finite replicate of {name}")
     known = post._inputs.data.get(name) if post._inputs else None
     observed = np.ravel(known)[positions] if known is not None else np.full(len(positions), np.nan)
     seen = np.isfinite(observed)
