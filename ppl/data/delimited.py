@@ -194,8 +194,9 @@ class _Lines:
                 line, _, self.ahead = rest.partition("\n")
                 yield line + "\n"
 
-        if '"' in text:  # spaces after a closing quote are stray, not a fault
-            text = re.sub(rf'(?m)((?:^|{re.escape(delimiter)}) *"[^"\n]*") +(?={re.escape(delimiter)}|$)', r"\1", text)
+        if '" ' in text and delimiter != " ":  # spaces after a closing quote are stray, not a fault
+            between = re.escape(delimiter)
+            text = re.sub(rf'(?m)((?:^|{between}) *+"(?:[^"]++|"")*+")(?: ++(?={between}|$))?', r"\1", text)
         reader = _reader(itertools.chain(io.StringIO(text), more()), delimiter)
         try:
             while self.taken < before + count:

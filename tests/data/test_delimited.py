@@ -169,6 +169,7 @@ def test_what_is_wrong_or_ambiguous_is_refused(content, message, write):
     [
         ('x,y\n1,"1,234"\n', {"decimal": ","}, [1.234]),
         ('x,y\n1,"1,234"\n', {"decimal": "."}, [1234]),
+        ('x,y\n1,"a,"" ,b" \n', {}, ['a," ,b']),
         ("x:y\n1:2\n", {"delimiter": ":"}, [2]),
         ("a,b\nx,y\nz,w\n", {"header": 2}, ["w"]),
         ("x,y\n1,-999.0\n2,?\n3,4\n", {"missing": [-999, "?"]}, [np.nan, np.nan, 4]),
