@@ -10,6 +10,7 @@ from ppl.results.table import Table
 
 _CELL = 'style="text-align:right;padding:.15em .6em"'
 _NAME = 'style="text-align:left;padding:.15em .6em .15em 0;font-weight:normal;font-family:monospace"'
+_FIXED = 'style="font-family:monospace"'  # JupyterLab sets pre in its text font
 _WARNING = 'style="border-left:3px solid #D55E00;padding-left:.6em"'
 
 
@@ -46,7 +47,7 @@ def estimates_html(post: Posterior, rows: int, most: int) -> str:
     count = sum(len(v.positions) for v in post._variables.values() if v.role != "constant")
     footer = "\n".join(post._footer())
     table = table_html(post._table(most=None if count <= rows else most))
-    return f'<div style="overflow-x:auto">{table}</div>' + f"<pre>{escape(footer)}</pre>" * bool(footer)
+    return f'<div style="overflow-x:auto">{table}</div>' + f"<pre {_FIXED}>{escape(footer)}</pre>" * bool(footer)
 
 
 def posterior_html(post: Posterior) -> str:
