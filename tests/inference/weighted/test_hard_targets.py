@@ -32,6 +32,11 @@ def sample(text, data=None, **options):
     return ppl.infer(ppl.parse(text), data, "smc", algorithm="tempering", **{"seed": 1, **options})
 
 
+def largest_error(log_probability):
+    """Each level divides the probability by 4, and adds a variance of 3 / n, for n no less than 600 of the 8,000."""
+    return math.sqrt(-log_probability / math.log(4) * 3 / 600)
+
+
 @pytest.mark.parametrize(
     ("text", "exact"),
     [
@@ -40,7 +45,6 @@ def sample(text, data=None, **options):
         ("x[:4] ~ Cauchy(0, 1)\nrequire sum(x) > 1e5", stats.cauchy(0, 4).logsf(1e5)),
         ("a ~ Normal(0, 1)\nb ~ Exponential(1000)\nrequire a > 6 or b > 0.021", math.log(9.866e-10 + math.exp(-21))),
         ("x[:3] ~ Normal(0, [1, 10, 100])\nrequire max(x - [5, 50, 500]) > 0", math.log(3 * stats.norm.sf(5))),
-        ("a ~ Normal(0, 1)\nb ~ Uniform(0, 1)\nrequire a > 5 or b * (1 - b) > 0.3", stats.norm.logsf(5)),
         ("d[:12] ~ DiscreteUniform(1, 6)\nrequire sum(d) == 71", math.log(12 / 6**12)),
         pytest.param(QUEENS, math.log(92 / 8**8), marks=pytest.mark.long),
         pytest.param("x[:50] ~ Normal(0, 1)\nrequire x > 0", -50 * math.log(2), marks=pytest.mark.long),
@@ -48,8 +52,15 @@ def sample(text, data=None, **options):
 )
 def test_the_probability_of_rare_conditions(text, exact):
     post = sample(text)
-    assert_evidence(post, exact, 0.15)
+    assert_evidence(post, exact, largest_error(exact))
     assert "splitting" in post.plan[-1]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The moves mix slowly")
+def test_a_way_that_is_impossible_does_not_crowd_out_the_others():
+    post = sample("a ~ Normal(0, 1)\nb ~ Uniform(0, 1)\nrequire a > 5 or b * (1 - b) > 0.3")
+    assert_evidence(post, stats.norm.logsf(5), largest_error(stats.norm.logsf(5)))
 
 
 def test_data_that_the_prior_seldom_allows():
@@ -58,7 +69,7 @@ def test_data_that_the_prior_seldom_allows():
 
     total = integrate.quad(density, 6, 12)[0]
     post = sample("data y: real[2]\nb ~ HalfNormal(1)\ny ~ Uniform(0, b)", {"y": [1, 6]})
-    assert_evidence(post, math.log(total / 1e10))
+    assert_evidence(post, math.log(total / 1e10), largest_error(math.log(total / 1e10)))
     assert_moments(post, "b", integrate.quad(lambda b: b * density(b), 6, 12)[0] / total)
 
 

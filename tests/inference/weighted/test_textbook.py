@@ -101,6 +101,15 @@ def test_3_4_and_3_5_a_poisson_rate_under_its_best_exponential(y):
     assert_moments(best, "x", shape / 2, math.sqrt(shape) / 2)
 
 
+def test_rejection_works_in_logs_but_accepts_less_as_data_grow():
+    y = np.random.default_rng(0).normal(size=1000)
+    for n in (10, 1000):
+        model = ppl.parse("data y: real[N]\nx ~ Normal(0, 1)\ny ~ Normal(x, 1)")
+        post = ppl.infer(model, {"y": y[:n]}, "rejection", draws=20_000, seed=1)
+        assert_moments(post, "x", y[:n].sum() / (n + 1), (n + 1) ** -0.5)
+        assert_rate(post, math.exp(-(y[:n].mean() ** 2) * n / (2 * n + 2)) / math.sqrt(n + 1) / 1.001)
+
+
 def test_3_7_two_models_of_one_observation():
     priors = {"wide": (-4, 2), "narrow": (1, 0.5)}
     text = "data y: real = -1\nx ~ Normal{}\ny ~ Normal(x, 1)"
