@@ -23,7 +23,7 @@ from ppl.inference.particles.emit import Stage
 from ppl.inference.particles.proposals import Bootstrap, Guided
 from ppl.inference.particles.running_sums import with_recurrences
 from ppl.inference.particles.structure import Structure, filter_statements
-from ppl.inference.particles.tracks import Track
+from ppl.inference.particles.tracks import Track, longest_plate, time_axes
 from ppl.inference.program import Program
 from ppl.inference.settings import one_of, whole
 from ppl.runtime.resampling import SCHEMES
@@ -144,7 +144,9 @@ def design_of(program: Program, proposal: Any, *, dropped: tuple[str, ...] | Non
 
     def make() -> Design:
         graph = with_recurrences(program.graph)
-        structure = Structure(graph, filter_statements(graph, dropped or ()), with_parameters=dropped is not None)
+        statements = filter_statements(graph, dropped or ())
+        axes = time_axes(graph, statements) or longest_plate(graph)
+        structure = Structure(graph, statements, with_parameters=dropped is not None, axes=axes)
         guiding, offsets = (
             ([], {}) if isinstance(chosen, str) else guide.attach(structure, guide.bind_proposal(program, chosen))
         )

@@ -99,7 +99,7 @@ def forecast(post: Posterior, steps: int, new_data: Any = None, *, seed: Seed = 
     forward_sampler(program, seed_sequence(seed), growing, growing)(states)
 
     def future(name: str, part: tuple[slice, ...]) -> np.ndarray:
-        return program.values(name, states.reshape(*post._shape, -1))[(..., *part)].copy()
+        return program.values(name, states.reshape(*post._shape, -1))[(slice(None), slice(None), *part)].copy()
 
     variables = {}
     for name, output in graph.outputs.items():

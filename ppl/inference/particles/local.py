@@ -24,7 +24,7 @@ _DEEPEST = 8  # stored values that are defined by each other within one step
 class NoClosedForm(Error):
     def __init__(self, message: str, item: Item | None = None) -> None:
         hint = "Leave proposal= out for the bootstrap filter, or pass a model of your own."
-        super().__init__(f"there is no locally optimal proposal: {message}", item and item.span, hint)
+        super().__init__(f"there is no locally optimal proposal: {message}", item.span if item else None, hint)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ _ONE_BY_ONE, _REFRESHING, _CHECKPOINTS = 0.15, 0.5, (0.15, 0.3, 0.5, 0.75, 1.0) 
 _FIRST_SCALE = 0.1
 _VARIANCE = 1.0  # of the log likelihood: near the best for the time spent (Doucet et al., 2015)
 _NOISY = 3.0  # an sd of the log likelihood at which chains stick
-_FEWEST, _PILOT_PARTICLES, _MOST = 32, 128, 2**14
+_FEWEST, _PILOT_PARTICLES, _MOST = 64, 128, 2**14
 _PILOT_WARMUP, _PILOT_DRAWS, _POINTS, _REPEATS = 200, 50, 10, 5
 
 

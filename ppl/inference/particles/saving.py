@@ -76,7 +76,8 @@ def _parts(online: Filter) -> Iterator[tuple[str, np.ndarray | slice]]:
         for (name, is_mask), array in endless.rings.items():
             yield ("missing." if is_mask else "input.") + name, running.ring(array)
         yield from {"guided": running.ring(endless.guided), "moments": cloud.record}.items()
-        yield from {"tops": cloud.tops[: len(cloud.blocks)], "weights": slice(engine.FIRST_STATE)}.items()
+        yield "tops", cloud.tops[: len(cloud.blocks)]
+        yield "weights", slice(engine.FIRST_STATE)
         for track in endless.structure.held():
             name = track.name + ".reported" * (track.role == "derived")
             yield "track." + name, slice(track.first_row, track.first_row + track.depth * track.width)

@@ -134,7 +134,7 @@ def _spread_unrolled(statements: Sequence[ModelStatement], hidden: Collection[Ar
     """An array runs along time if, in step after step, its index is that of one that does."""
     size = -1
     while size != (size := len(axes)):
-        steps = defaultdict(set)
+        steps: dict[tuple[Array, int], set[int]] = defaultdict(set)
         for found in [_fixed_steps(s, hidden) for s in statements]:
             times = {step for array, axis, step in found if axes.get(array) == axis}
             for array, axis, step in found:
@@ -163,6 +163,18 @@ def spread(statements: Sequence[ModelStatement], axes: Axes) -> None:
 
 def hidden_arrays(graph: Graph, statements: Sequence[ModelStatement]) -> set[Array]:
     return {v.array for v in graph.latents.values()} | {s.target.attr for s in statements if isinstance(s, Define)}
+
+
+def longest_plate(graph: Graph) -> Axes:
+    """For a model with no recurrence: a filter can still take independent latents one at a time."""
+    seeds = [
+        (loop.most, site.array, axis)
+        for site in graph.sites
+        for loop in loops_in(site.scope)
+        if not site.observed and not graph.latents[site.name].imputed
+        if (axis := _axis_along(site.value.body, loop)) is not None
+    ]
+    return {array: axis for _, array, axis in sorted(seeds, key=lambda seed: -seed[0])[:1]}
 
 
 def time_axes(graph: Graph, statements: Sequence[ModelStatement]) -> Axes:

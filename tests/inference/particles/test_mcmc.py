@@ -112,3 +112,10 @@ def test_pmmh_names_the_observation_that_no_filter_survives():
 def test_a_model_without_states_is_refused(method):
     with pytest.raises(ppl.Error, match="not a state-space model"):
         ppl.infer(ppl.parse("m ~ Normal(0, 1)"), method=method)
+
+
+@METHODS
+def test_independent_latents_can_stand_for_states(method):
+    text = "data y: real[T]\nm ~ Normal(0, 1)\nx[:T] ~ Normal(m, 0.6)\ny ~ Normal(x, 0.8)"
+    post = ppl.infer(ppl.parse(text), {"y": Y}, method, particles=20, seed=1)
+    assert_moments(post, "m", Y.sum() / 13, 13**-0.5)
