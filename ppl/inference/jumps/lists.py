@@ -10,7 +10,6 @@ from ppl.graph.distribution import Distribution
 from ppl.graph.expr import Expr, walk
 from ppl.graph.model import Latent, Site
 from ppl.graph.occurrences import occurrences
-from ppl.inference.jumps.births import is_plain
 from ppl.inference.jumps.structure import Structure, arrays_of, extent_of, forms_of
 
 
@@ -145,11 +144,24 @@ class Lists:
         """Whether the posterior within one model is too far from Gaussian for a fit or for gradients."""
         return self.is_mixture or bool(self.segments)
 
+    @property
+    def is_exchangeable(self) -> bool:
+        """Whether the elements can trade places, like knots or frequencies: their index is used for nothing else."""
+        arrays = {member.latent.array: member for member in self.members}
+        roots = [term.value for term in self.structure.terms_on(member.latent for member in self.members)]
+        nodes = list(walk(*roots))
+        loads = [e for e in nodes if e.op == "load" and e.attr in arrays]
+        indices = {e.args[axis] for e in loads for axis in arrays[e.attr].axes}
+        elsewhere = {arg for e in nodes if not (e.op == "load" and e.attr in arrays) for arg in e.args}
+        return bool(indices) and all(i.op == "var" for i in indices) and indices.isdisjoint(elsewhere)
+
     def splittable(self, member: Member) -> bool:
         if not member.regular or len(member.axes) != 1 or member.latent in self.structure.controls:
             return False
         if member is self.leader:
             return not self.segments and member.is_ordered
+        if member.latent.discrete or forms_of(member.latent) != {"box"}:
+            return False
         if self.segments:
-            return is_plain(member.latent) and member in self.segments and member.extra > self.shortest
-        return is_plain(member.latent) and member.extra >= self.shortest
+            return member in self.segments and member.extra > self.shortest
+        return member.extra >= self.shortest

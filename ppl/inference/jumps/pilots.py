@@ -120,6 +120,13 @@ class Pilots:
             heights.append(density())
         return max(heights)
 
+    def diverges(self, model: Model, own: Sequence[Step]) -> bool:
+        names = Cycle([*self.shared, *own]).statistics
+        if "diverging" not in names:
+            return False
+        self._positions(runner := self._start(model, own, _SHORT_WARMUP), _SHORT_WARMUP)
+        return bool(runner.statistics[:_SHORT_WARMUP, names.index("diverging")].any())
+
     def survey(self, model: Model, own: Sequence[Step]) -> Survey:
         runner = self._start(model, own, WARMUP)
         runs = [(self._fit(runner, model), self._height(runner))]

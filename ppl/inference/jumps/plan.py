@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ppl.errors import Error
 from ppl.graph.model import Latent
 from ppl.inference.candidates import Candidates
@@ -31,7 +33,9 @@ if TYPE_CHECKING:
     from ppl.inference.jumps.own import Pair
 
 _GROWTH_TRIES, _LEAP_TRIES = 2, 2
+_MIXTURE_TRIES, _SMALL_DATA = 10, 1000  # few births of a component succeed; more values than this get fewer tries
 _FEW_ELEMENTS = 4  # up to this many without a closed form are sliced, which needs no gradient
+_MOST_SLICED = 30  # and up to this many, where gradient steps diverge
 _MOST_SHARED, _MOST_FITTED = 30, 1000  # elements that a leap proposes although they always exist; and in one model
 
 
@@ -75,8 +79,9 @@ class Planner:
                 continue
             found += self._general(control, redraws)
             exact = all(latent in redraws.latents for latent in structure.affected([control]))
+            lists = self.lists[control]
             in_place = isinstance(found[-1], Indicators) and not found[-1].conditional
-            if control.discrete and (in_place or not exact) and not self.lists[control].has_modes:
+            if control.discrete and (in_place or not exact) and not (lists.has_modes or lists.is_exchangeable):
                 unfitted.append(control)
         self.switches, self.models = models_of([v for v in unfitted if not v.array.shape], self.listed)
         for control in [v for v in unfitted if v not in self.switches]:
@@ -92,9 +97,11 @@ class Planner:
         if control.discrete and control.array.size > 1:
             edits.append(changes.swap(ledger, control))
         if lists.members:
-            edits.append(Growth(ledger, lists, redraws.latents, split=False).edit(_GROWTH_TRIES))
+            values = max([_SMALL_DATA, *[np.size(array) for array in self.structure.graph.data.values()]])
+            tries = max(lists.is_mixture * _MIXTURE_TRIES * _SMALL_DATA // values, _GROWTH_TRIES)
+            edits.append(Growth(ledger, lists, redraws.latents, split=False).edit(tries))
             splits = Growth(ledger, lists, redraws.latents, split=True)
-            edits += [splits.edit(_GROWTH_TRIES)] if splits.divided and lists.has_modes else []
+            edits += [splits.edit(tries)] if splits.divided and lists.has_modes else []
         return [Jump(ledger, [control, *lists.labels], edits, redraws.stages(ledger))]
 
     def _tied(self, controls: Sequence[Latent]) -> list[Jump]:
@@ -159,6 +166,8 @@ class Planner:
             present = [latent for latent in adaptive if exists_in(latent, model) is not False]
             own = [self._sampler(present)] if present else []
             try:
+                if own and _size(present) <= _MOST_SLICED and pilots.diverges(model, own):
+                    own = [Walk(self.problem.space(names_of(present)), slices=True)]
                 survey = pilots.survey(model, own)
             except Error:  # most often the model is impossible; if it is faulty, the chain that reaches it says so
                 if self.listed and len(model) == 1:

@@ -63,14 +63,51 @@ y ~ Poisson(1 + sum(x[:k]))
 """
 
 
-def _mixture(y):
+def _mixture(y, component=gamma_poisson):
     for k in (1, 2, 3):
         total = 0
         for z in itertools.product(range(k), repeat=len(y)):
             groups = [y[np.array(z, int) == j] for j in range(k)]
             labels = math.lgamma(2 * k) - math.lgamma(2 * k + len(y)) + sum(math.lgamma(2 + len(g)) for g in groups)
-            total = total + math.exp(labels) * math.prod(map(gamma_poisson, groups))
+            total = total + math.exp(labels) * math.prod(map(component, groups))
         yield total / 3
+
+
+def _bivariate_component(y):
+    return math.prod(regression(column, np.ones((len(y), 1)), 4 * H) for column in y.T)
+
+
+def _hidden_markov(y):
+    for k in (1, 2, 3):
+        total = 0
+        for z in itertools.product(range(k), repeat=len(y)):
+            moves = np.zeros((k, k))
+            np.add.at(moves, (np.array(z[:-1], int), np.array(z[1:], int)), 1)
+            path = (special.gammaln(1 + moves).sum(1) + math.lgamma(k) - special.gammaln(k + moves.sum(1))).sum()
+            emissions = math.prod(gamma_poisson(y[np.array(z, int) == j]) for j in range(k))
+            total = total + math.exp(path) / k ** bool(len(y)) * emissions
+        yield total / 3
+
+
+HIDDEN_MARKOV = f"""data y: int[N]
+data exposure: real = 1
+{HYPER}k ~ DiscreteUniform(1, 3)
+P[:k] ~ Dirichlet(ones(k))
+rate[:k] ~ Gamma(2, h)
+z[0] ~ DiscreteUniform(0, k - 1)
+for t in range(1, N):
+    z[t] ~ Categorical(P[z[t - 1]])
+y ~ Poisson(exposure * rate[z])
+"""
+BIVARIATE = f"""data y: real[N, 2]
+data noise: real = 1
+{HYPER}k ~ DiscreteUniform(1, 3)
+w ~ Dirichlet(2 * ones(k))
+mu[:k] ~ MvNormal(zeros(2), 4 * h * eye(2))
+for i in range(N):
+    z[i] ~ Categorical(w)
+    y[i] ~ MvNormal(mu[z[i]], noise * eye(2))
+"""
 
 
 MIXTURE = f"""data y: int[N]
@@ -201,6 +238,14 @@ CASES = {
         MIXTURE.replace("Gamma(2, h)", "Ordered(Gamma(2, h))") + SUMMED, [0, 1, 6, 8, 0], _mixture, 1
     ),
     "labelled mixture": Case(MIXTURE + LABELLED, [0, 1, 6, 8, 0], _mixture, 1),
+    "hidden Markov": Case(HIDDEN_MARKOV, [0, 1, 6, 8, 0], _hidden_markov, 1, blank={"y": [0] * 5, "exposure": 1e-200}),
+    "bivariate mixture": Case(
+        BIVARIATE,
+        [[1, 2], [2, 1.5], [-1, 0], [0, -2]],
+        lambda y: _mixture(y, _bivariate_component),
+        1,
+        blank={"y": np.zeros((3, 2)), "noise": 1e100},
+    ),
     "conjugate segments": segments("DiscreteUniform(1, 5)", "Gamma(2, h)", gamma_poisson),
     "segments": segments("DiscreteUniform(1, 5)", "LogNormal(log(h), 1)", _log_normal_level),
     "ordered segments": segments("Ordered(Uniform(0, 5))", "LogNormal(log(h), 1)", _log_normal_level),

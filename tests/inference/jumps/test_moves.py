@@ -90,7 +90,6 @@ PLANTS = {
 MOVES = [
     ("list", "resize", "fit", False),
     ("list", "birth death", "fit", False),
-    ("list", "leap redraw", "coordinates", False),
     ("ordered list", "birth death", None, False),
     ("ordered list", "leap redraw", "coordinates", False),
     ("mixture", "birth death", "new weight", True),
@@ -100,6 +99,9 @@ MOVES = [
     ("ordered mixture", "split merge", "split value", False),
     ("labelled mixture", "birth death", "new weight", False),
     ("labelled mixture", "split merge", "split weight", False),
+    ("hidden Markov", "birth death", "new weight", False),
+    ("hidden Markov", "split merge", "split value", False),
+    ("bivariate mixture", "split merge", "split weight", False),
     ("conjugate segments", "birth death", "conditional", False),
     ("segments", "birth death", "fit", False),
     ("segments", "split merge", "split value", False),

@@ -9,6 +9,8 @@ from scipy import integrate
 
 import ppl
 from ppl.inference.jumps import bijections, own
+from ppl.inference.jumps.ledger import ROWS
+from ppl.inference.runner import start_chain
 from ppl.inference.steps import Transition
 from ppl.runtime.jit import KERNEL, floats, integers, routine, run_kernel
 from tests.exact import assert_mean_of, assert_moments
@@ -177,6 +179,13 @@ def test_the_split_of_the_nearest_pair_from_andrieu_et_al():
     moves = [(ppl.parse(split), ppl.parse(merge))]
     post = ppl.infer(model, method="rjmcmc", moves=moves, automatic=False, draws=8000, seed=1, progress=False)
     assert_moments(post, "k", 2.5, math.sqrt(1.25), least_ess=500)
+
+    program = ppl.compile(model)._program
+    chain = start_chain(program, np.random.SeedSequence(0), 0, program.pack({"k": 1}))
+    mover = own.Mover(own.Move(program, own.own_moves(moves)[0]), chain)
+    while chain.state[0] == 1:
+        bijections.attempt(mover.context, np.zeros(ROWS * len(chain.state)), None, 0)
+    assert math.exp(mover.report[bijections.FINE, 3]) == pytest.approx(2 * 0.7)  # the paper's Jacobian
 
 
 @pytest.mark.parametrize(
