@@ -36,7 +36,7 @@ class _Reverser:
         return (
             e.kind is Kind.REAL
             and e.op not in ("detach", "floor", "floordiv")
-            and not e.reads.isdisjoint(self.adjoints)
+            and (e.attr in self.adjoints if e.op == "load" else not e.reads.isdisjoint(self.adjoints))
         )
 
     def propagate(self, root: Expr, seed: Expr, guard: Expr, stored: Expr | None = None) -> None:

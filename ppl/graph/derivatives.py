@@ -78,6 +78,8 @@ def derivative(root: Expr, x: Expr) -> Expr:
     def visit(e: Expr) -> Expr:
         if e.kind is not Kind.REAL or x.attr not in e.reads or e.op in ("detach", "floor", "floordiv"):
             return ZERO
+        if e.op == "load" and e is not x:  # a table, which x can only index
+            return ZERO
         if e not in done:
             done[e] = by_rule(e)
         return done[e]

@@ -202,6 +202,11 @@ def test_each_element_keeps_its_own_support(order):
     assert [np.isfinite(model.log_joint({"v": v})) for v in ([0, 3], [3, 0])] == [True, False]
 
 
+def test_a_continuous_latent_can_pick_an_entry_of_the_data():
+    model = compiled("data y: real[N]; a ~ Uniform(0, N); factor a * y[floor(a)]", {"y": Y})
+    assert model.grad({"a": 2.5})["a"] == Y[2]
+
+
 def test_given_holds_a_latent():
     model = compiled("a ~ Normal(0, 1); b ~ Normal(a, 1)", given={"a": 2})
     assert model.log_joint({"b": 1}) == pytest.approx(stats.norm.logpdf([2, 1]).sum())
