@@ -11,14 +11,16 @@ import numpy as np
 from ppl.compiler.algebra import NotPolynomial
 from ppl.compiler.conditionals.choose import Chooser, single
 from ppl.compiler.conditionals.conjugate import Collected, ShiftedPoisson
+from ppl.compiler.conditionals.elementwise import Slice
 from ppl.compiler.conditionals.events import EventConjugate, Forward
 from ppl.compiler.conditionals.quadratic import Quadratic
 from ppl.compiler.conditionals.update import Blanket, Update
 from ppl.data.arrays import to_numbers
 from ppl.errors import Error
-from ppl.graph.code import Scope, flat_index
+from ppl.graph.code import Code, Scope, argument, flat_index, map_block
 from ppl.graph.distribution import Distribution
 from ppl.graph.evaluate import Instances
+from ppl.graph.expr import substitute
 from ppl.graph.model import Latent
 from ppl.graph.tensor import Tensor
 from ppl.inference.program import Program
@@ -156,26 +158,30 @@ class _Builder:
 
         return Conditional("MvNormal", self.visible(mean), self.visible(sd), logpdf)
 
-    def numerical(self) -> Conditional:
-        """Each element given all the others, normalised by summing or integrating the log joint."""
-        state = self.state.copy()
-        log_joint = self.program.log_joint.bind(state)
+    def numerical(self, blanket: Blanket) -> Conditional:
+        """Each element given all the others, normalised by summing or integrating its blanket."""
+        array, state, code, update = self.latent.array, self.state.copy(), Code(), Slice(blanket)
+        blanket.prepare(code)
+        result = update.density(code)(code, update.current)
+        flat, index = argument("n")[()], {}
+        for v, n in zip(update.element.index[::-1], array.shape[::-1], strict=True):
+            flat, index[v] = flat // n, flat % n
+        block = map_block(code.block, lambda e: substitute(e, index))
+        density = self.program.kernel(block, result).bind(state)
 
-        def along(place: int) -> Callable[[float], float]:
+        def along(slot: int) -> Callable[[float], float]:
             def log_density(x: float) -> float:
-                state[place] = x
-                value = log_joint()
+                state[place := self.latent.offset + slot] = x
+                value = density(n=slot)
                 state[place] = self.state[place]
                 return value
 
             return log_density
 
         pieces = []
-        for slot in self.slots:
-            place = self.latent.offset + slot
-            table = Tabulated(
-                along(place), state[place], self.latent.array.bounds, self.latent.discrete, self.latent.name
-            )
+        for slot in self.slots.tolist():
+            start = state[self.latent.offset + slot]
+            table = Tabulated(along(slot), start, array.bounds, self.latent.discrete, self.latent.name)
             pieces.append((np.array(slot), table.mean, table.variance, table.logpdf))
         return self.from_pieces("discrete" if self.latent.discrete else "numerical", pieces)
 
@@ -208,4 +214,4 @@ def conditional(program: Program, latent: Latent, state: np.ndarray) -> Conditio
                 f"the conditional of {latent.name} has no closed form",
                 hint="explain() shows the term that prevents it.",
             )
-        return found or builder.numerical()
+        return found or builder.numerical(blanket)

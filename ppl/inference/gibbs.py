@@ -22,7 +22,7 @@ from ppl.runtime.vectors import Pointer
 if TYPE_CHECKING:
     from ppl.inference.plan import Problem
 
-_CHECKED_SWEEPS = 3
+_CHECKED_SWEEPS, _HEAD_START = 3, 30
 _TOLERANCE = 1e-3  # in log density; rounding alone nears it where latents are a billion sds from zero
 
 
@@ -83,7 +83,7 @@ class Sweep(Step):
         if wrong:
             self._compile()
         free = [Walk(self.problem.space(u.names), slices=True) for u in self.updates if isinstance(u, Free)]
-        return _Unrecorded([*free, KernelStep(self.kernel, [])]) if free else KernelStep(self.kernel, [])
+        return _WithWalks([*free, KernelStep(self.kernel, [])]) if free else KernelStep(self.kernel, [])
 
     def start(self, chain: Chain) -> Transition:
         with self._lock:
@@ -94,16 +94,23 @@ class Sweep(Step):
         return [(update.names, update.how) for update in self.updates]
 
 
-class _Unrecorded(Cycle):
-    """Its steps' statistics go to scratch."""
+class _WithWalks(Cycle):
+    """Walks, whose statistics go to scratch, and last the derived updates.
+
+    Warm-up begins with the walks alone. Otherwise random effects make up for wild starting coefficients, and then
+    hold them there.
+    """
 
     def start(self, chain: Chain) -> Transition:
         inner, scratch = super().start(chain), np.zeros(len(self.statistics))
-        return Transition.of(_with_scratch, [inner, scratch], [scratch], [inner])
+        entries = [inner, scratch, -chain.warmup, len(inner.parts) - 1, *inner.parts[:-1]]
+        return Transition.of(_with_walks, entries, [scratch], [inner])
 
 
 @routine(KERNEL)
-def _with_scratch(context: Pointer, statistics: Pointer, unused: Pointer, n: int) -> float:
+def _with_walks(context: Pointer, statistics: Pointer, unused: Pointer, n: int) -> float:
+    for turn in range(_HEAD_START * context[4] if n == context[3] < 0 else 0):
+        run_kernel(integers(context[5 + turn % context[4]]), floats(context[2]), unused, n)
     return run_kernel(integers(context[1]), floats(context[2]), unused, n)
 
 

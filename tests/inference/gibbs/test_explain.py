@@ -151,3 +151,21 @@ def test_a_conditional_outside_the_table_is_normalised_numerically(text, value, 
     log_density = getattr(exact, "logpmf", None) or exact.logpdf
     found = conditional.mean(), conditional.sd(), conditional.logpdf(value)
     np.testing.assert_allclose(found, (exact.mean(), exact.std(), log_density(value)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x[:2, :3] ~ Bernoulli(0.3); factor sum(x[:, 1:] == x[:, :2]) * y[0]; y ~ Normal(x[g, 1], 1)",
+        "x[:6] ~ Bernoulli(0.3); z[:N] ~ DiscreteUniform(0, 5); y ~ Normal(x[z], 1)",
+        "x[:N] ~ Bernoulli(0.3); m[0] = x[0]; for t in range(1, N):\n    m[t] = m[t - 1] + x[t]; y ~ Normal(m, 1)",
+    ],
+)
+def test_each_element_is_conditioned_on_all_the_others(text):
+    model = Held(DECLARED + text, ROWS)
+    state = model.draws(1)[0]
+    moved = np.tile(state, (len(model.places), 2, 1))
+    for number, (_, place) in enumerate(model.places):
+        moved[number, :, place] = 0, 1
+    chances = 1 / (1 + np.exp(-np.diff(model.log_joints(moved))[:, 0]))
+    np.testing.assert_allclose(model.compiled.conditional("x", model.state(state)).mean().ravel(), chances)
