@@ -133,7 +133,7 @@ class Checkpoint:
                     self.snapshots.append(Snapshot(chain["n"], chain["generator"], memory, rows, statistics))
         except Error:
             raise
-        except PermissionError as error:
+        except (PermissionError, IsADirectoryError) as error:
             raise Error(f"cannot read the checkpoint {self.path}: {error.strerror}") from None
         except Exception as error:  # a damaged archive can fail in nearly any way
             hint = "It has been left as it is. Give another path, or remove it to start again."

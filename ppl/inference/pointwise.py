@@ -68,6 +68,14 @@ class _Points:
         return values
 
 
+def _is_slice(points: Any) -> bool:
+    try:
+        points.indices(0)
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return True
+
+
 def log_likelihood(post: Posterior, *, points: slice | None = None, model: Any = None) -> Posterior:
     """For each observed variable, the log density of each observation in each draw. It is computed when read.
 
@@ -78,7 +86,7 @@ def log_likelihood(post: Posterior, *, points: slice | None = None, model: Any =
     names = list(dict.fromkeys(s.name for s in program.graph.sites if s.observed and s.name in inputs.observed))
     if not names:
         raise Error("this model observes nothing with ~, so it has no pointwise log-likelihood")
-    if points is not None and not isinstance(points, slice):
+    if points is not None and not _is_slice(points):
         raise Error(f"points must be a slice, such as slice(0, 1000), but it is {points!r}")
     if any(isinstance(statement, Factor) for statement in program.graph.statements):
         warn("The pointwise log-likelihood counts each observed ~, and leaves out the model's factor.")

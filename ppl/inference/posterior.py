@@ -91,7 +91,7 @@ def check_kept(keep: Collection[str], known: Collection[str]) -> None:
     for name in keep:
         if name not in known:
             hint = did_you_mean(name, known, f"It has: {', '.join(known)}.")
-            raise Error(f"keep= names '{name}', which this model does not have", hint=hint)
+            raise Error(f"keep= names '{name}', which is neither a latent nor a deterministic value", hint=hint)
 
 
 class Layout:

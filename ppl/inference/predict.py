@@ -18,11 +18,12 @@ from ppl.graph.expr import Array
 from ppl.graph.model import Latent, Site
 from ppl.graph.occurrences import occurrences
 from ppl.inference.memory import reserve
+from ppl.inference.options import names_in
 from ppl.inference.posterior import inputs_of, posterior_of
 from ppl.inference.program import Program
 from ppl.inference.rebinding import draws_of, inputs_behind, program_behind
 from ppl.inference.settings import Seed, seed_sequence, whole
-from ppl.inference.simulate import covered, forward_sampler, unobserved
+from ppl.inference.simulate import covered, forward_sampler, replicating, unobserved
 from ppl.results.posterior import Posterior
 
 _FEWER = "Predict for fewer rows at a time."
@@ -156,7 +157,8 @@ def _is_parent(program: Program, name: str) -> bool:
 
 def _predictive(fitted: Program, data: dict[str, Any], changes: _NewData) -> Program:
     """Of the observed variables in the new data, those with gaps are completed and those that others read are held."""
-    bound = Program(fitted.model, data, Options(fitted.options.given))
+    with replicating():
+        bound = Program(fitted.model, data, Options(fitted.options.given))
     whole_model = unobserved(bound)
     supplied = [name for name in changes.supplied if name in whole_model.graph.latents]
     held = [name for name in supplied if np.isnan(changes.values[name]).any() or _is_parent(whole_model, name)]
@@ -230,7 +232,7 @@ def predict(
         known = [v for v in latents.values() if v.name in post and not v.imputed]
         fresh = [v.name for v in known if changes.belongs_to_new_rows(v.output.dims, post[v.name].shape[2:])]
     else:
-        fresh = [program.latent(name).name for name in ([redraw] if isinstance(redraw, str) else redraw)]
+        fresh = [program.latent(name).name for name in names_in("redraw", redraw)]
     states = reserve((post._shape[0] * post._shape[1], program.graph.state_size), "the predictions", _FEWER)
     states[:] = program.blank_state()
     partly = []

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -47,10 +48,25 @@ def covered(program: Program) -> dict[str, np.ndarray]:
     return masks
 
 
+@contextmanager
+def replicating() -> Iterator[None]:
+    """For binding a model that has been bound before, now with its observations missing."""
+    try:
+        yield
+    except Error as error:
+        element, early, _ = error.message.partition(" is missing, and is read before")
+        if not early:
+            raise
+        hint = "Give what is read here as data of its own: the total, say, or the times of censoring."
+        raise Error(f"{element} cannot be simulated, since the model reads it before its ~", error.span, hint) from None
+
+
 def unobserved(program: Program, names: Collection[str] | None = None) -> Program:
     """The same model with every element that has a `~` latent: in these variables, or in all."""
     masks = {name: mask for name, mask in covered(program).items() if names is None or name in names}
-    return Program(program.model, program.source_data, replace(program.options, unobserved=masks)) if masks else program
+    options = replace(program.options, unobserved=masks)
+    with replicating():
+        return Program(program.model, program.source_data, options) if masks else program
 
 
 def _conditions(program: Program, drawn: Collection[str]) -> list[Term]:

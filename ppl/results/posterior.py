@@ -22,6 +22,16 @@ if TYPE_CHECKING:
 
 _CHUNK = 2**21  # values diagnosed at once
 _quiet = ContextVar("quiet", default=False)
+_ONLY_FROM = {
+    "log_evidence": 'method="smc" or "is"',
+    "log_weights": 'method="smc" or "is"',
+    "filtered": 'method="smc" on a time series whose parameters are all known or in given=',
+    "model_probabilities": 'method="rjmcmc"',
+}
+
+
+class _AbsentError(Error, AttributeError):
+    """So that `hasattr` works."""
 
 
 @contextmanager
@@ -32,6 +42,10 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _quiet.reset(token)
+
+
+def _flat(names: tuple[Any, ...]) -> tuple[str, ...]:
+    return tuple(names[0]) if len(names) == 1 and isinstance(names[0], list | tuple) else names
 
 
 def _mean(x: np.ndarray) -> np.ndarray:
@@ -111,6 +125,13 @@ class Posterior(Mapping[str, np.ndarray]):
         self.warnings: list[str] = []
 
     __eq__, __hash__ = object.__eq__, object.__hash__
+
+    if not TYPE_CHECKING:  # a type checker would accept any name if it saw this
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ONLY_FROM:
+                raise _AbsentError(f"this result of {self.method} has no {name}", hint=f"Use {_ONLY_FROM[name]}.")
+            return object.__getattribute__(self, name)
 
     @classmethod
     def _from(cls, other: Posterior) -> Self:
@@ -224,14 +245,14 @@ class Posterior(Mapping[str, np.ndarray]):
         """A pandas table of estimates and diagnostics, with a row for each element: of these variables, or of all."""
         import pandas as pd
 
-        rows = self._table(names)
+        rows = self._table(_flat(names))
         return pd.DataFrame(rows.values, index=rows.names, columns=rows.columns)
 
     def to_dataframe(self, *names: str) -> Any:
         """A pandas table with a row for each chain and draw, and a column for each element: of these, or of all."""
         from ppl.results.export import to_dataframe
 
-        return to_dataframe(self, names)
+        return to_dataframe(self, _flat(names))
 
     def to_arviz(self, *more: Posterior, log_likelihood: bool = False) -> Any:
         """ArviZ's data tree. `more` adds the groups of results from `predict`, `simulate` and `log_likelihood`."""

@@ -11,7 +11,10 @@ from ppl.data.text import printable
 def _number(value: float, decimals: int) -> str:
     if math.isnan(value):
         return "-"
-    return f"{value:.{max(decimals, 0)}f}" if abs(value) < 1e9 and decimals < 8 else f"{value:.3e}"
+    if abs(value) < 1e9 and decimals < 8:
+        return f"{value:.{max(decimals, 0)}f}"
+    needed = math.floor(math.log10(abs(value))) + decimals if 0 < abs(value) < math.inf else 0
+    return f"{value:.{min(max(needed, 3), 15)}e}"
 
 
 def _width(text: str) -> int:

@@ -165,10 +165,23 @@ def test_what_cannot_be_predicted_is_refused(line):
         ppl.predict(line, {"x": [[1.0]]})
     with pytest.raises(ppl.Error, match=r"result of ppl\.infer"):
         ppl.predict(groups())
+    with pytest.raises(ppl.Error, match="names of latents"):
+        ppl.predict(line, redraw=3)
+    with pytest.raises(ppl.Error, match="must be a slice"):
+        ppl.log_likelihood(line, points=slice("a", 3))
     shares = ppl.parse("data g: label[N] of J\ndata y: real[N]\nw ~ Dirichlet(ones(J))\ny ~ Normal(w[g], 1)")
     post = ppl.simulate(shares, {"g": ["a", "b"]}, draws=5)
     with pytest.raises(ppl.Error, match="jointly"):
         ppl.predict(post, {"g": ["c"]})
+
+
+@pytest.mark.parametrize("line", ["y ~ Binomial(sum(y), p)", "y ~ Censored(Poisson(p), upper=where(y > 2, y, inf))"])
+def test_observations_among_their_own_parameters_cannot_be_replicated(line):
+    model = ppl.compile(ppl.parse(f"data y: int[N]\np ~ Beta(1, 1)\n{line}"), {"y": [1, 3]})
+    post = ppl.infer(model, method="mh", draws=5, warmup=5, seed=1)
+    for replicate, source in ((ppl.predict, post), (ppl.simulate, model), (ppl.calibrate, model)):
+        with pytest.raises(ppl.Error, match=r"(?s)y\[0\] cannot be simulated.*data of its own"):
+            replicate(source)
 
 
 def test_pointwise_log_likelihood_is_scipys(line):

@@ -131,6 +131,13 @@ def test_a_small_mean_that_is_known_well_is_printed_in_full():
     assert "9.870e-10" in str(table)
 
 
+def test_what_another_method_would_give_names_that_method():
+    assert not hasattr(fitted(), "log_evidence") and not hasattr(fitted(), "anything")
+    with pytest.raises(ppl.Error, match="smc"):
+        fitted().log_evidence  # noqa: B018
+    assert list(fitted().summary(["mu", "spread"]).index) == ["mu", "spread"]
+
+
 def test_labels_stay_text_and_line_up():
     labels = ["\x1b[2J", "two\nlines", "東京"]
     post = ppl.simulate(ppl.parse("data g: label[N] of J\na[:J] ~ Normal(0, 1)"), {"g": labels}, seed=1)
