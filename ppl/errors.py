@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import sys
+import traceback
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
@@ -56,6 +57,11 @@ class Error(Exception):
         if self.hint:
             lines.append(f"  {self.hint}")
         return "\n".join(lines)
+
+    def _render_traceback_(self) -> list[str]:
+        """What IPython and Jupyter show, in place of this package's own frames."""
+        cause = traceback.format_exception(self.__cause__) if self.__cause__ else []
+        return [*cause, f"ppl.Error: {self}"]
 
 
 class InferenceWarning(UserWarning):

@@ -6,11 +6,12 @@ from collections.abc import Collection, Sequence
 from ppl.compiler.terms import dependencies, prelude, terms_of, through
 from ppl.graph.code import Block, Code, Loop, Scope, Statement, Store, argument, flat_index, kept, nest, read
 from ppl.graph.context import Check
-from ppl.graph.expr import ZERO, Array, Expr, Kind, var
+from ppl.graph.expr import ZERO, Array, Expr, Kind, var, walk
 from ppl.graph.model import Define, Graph, Output, Site
 from ppl.graph.scalar import clip
 
 _SMALLEST = 1e-300  # a positive draw that underflows is raised to this, so that its log and inverse are finite
+_DOMAINS = {"log": 0, "log1p": -1, "sqrt": 0, "pow": 0}  # where the first operand starts
 MOST_ROWS = 2**32
 ROWS = Loop(var("row", 0, MOST_ROWS), ZERO, argument("n")[()])
 
@@ -59,6 +60,15 @@ def draw_forward(graph: Graph, names: Collection[str]) -> Block:
     return in_model_order(graph, blocks)
 
 
+def _may_leave_a_domain(formulas: Sequence[Expr]) -> bool:
+    """Whether latents can make a formula NaN, as a negative one does to its log."""
+    for e in walk(*formulas, enter=lambda e: not e.static):
+        whole_power = e.op == "pow" and (e.args[1].kind is not Kind.REAL or (e.args[1].known and not e.args[1].low % 1))
+        if e.op in _DOMAINS and not whole_power and e.args[0].low < _DOMAINS[e.op]:
+            return True
+    return False
+
+
 def without_observed_descendants(graph: Graph, among: Collection[str]) -> list[str]:
     """The latents that sum or integrate to one: no observation, factor or requirement depends on them."""
     stored, terms = dependencies(graph), terms_of(graph.statements)
@@ -67,9 +77,13 @@ def without_observed_descendants(graph: Graph, among: Collection[str]) -> list[s
         for name, v in graph.latents.items()
         if name in among and all(site.dist.proper for site in v.sites)
     }
+    defines = [s for s in graph.statements if isinstance(s, Define)]
     # A parameter that can be invalid rules some values of the parents out, which is evidence about them too.
     for array, name in list(free.items()):
-        if any(c.of_parameters for site in graph.latents[name].sites for c in site.conditions):
+        sites = graph.latents[name].sites
+        formulas = [e for site in sites for e in site.dist.expressions()]
+        formulas += [s.value for s in defines if any(s.target.attr in through(e.reads, stored) for e in formulas)]
+        if any(c.of_parameters for site in sites for c in site.conditions) or _may_leave_a_domain(formulas):
             del free[array]
     size = -1
     while size != (size := len(free)):

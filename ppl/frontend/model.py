@@ -24,7 +24,7 @@ class Model:
         return f"<ppl model {self.name}>"
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.source or repr(self))}</pre>"
+        return f'<pre style="font-family:monospace">{html.escape(self.source or repr(self))}</pre>'
 
 
 def bind(model: Model, data: Mapping[str, Any], options: Options | None = None) -> Graph:

@@ -83,14 +83,16 @@ EXAMPLES = {
         stats.powerlaw(2, 0, 0.5),
     ),
 }
-SLOW = {"narrow and far away", "a pole at the bound", "truncated", "beta under a normal", "gamma under an exponential"}
+QUICK = ("by inversion", "under a box", "cauchy numerically", "affine map", "from a uniform", "log of a gamma")
 
 
 def model(text):
     return ppl.parse(DEFS + text.replace("; ", "\n"))
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.long] * (n in SLOW)) for n in EXAMPLES])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (not n.endswith(QUICK))) for n in EXAMPLES]
+)
 def test_worked_example(name):
     family, exact = EXAMPLES[name]
     discrete, points = hasattr(exact, "logpmf"), exact.ppf([0.01, 0.4, 0.9, 0.9999])
@@ -102,7 +104,9 @@ def test_worked_example(name):
     assert compiled.grad({"a": 2})["a"] == pytest.approx(slope, rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("how", ["", ", cdf=rain_cdf", ", proposal=Exponential(0.5)"])
+@pytest.mark.parametrize(
+    "how", ["", *[pytest.param(h, marks=pytest.mark.long) for h in (", cdf=rain_cdf", ", proposal=Exponential(0.5)")]]
+)
 def test_an_atom(how):
     family = f"Custom(log_rain, lower=0, atoms=[0]{how})"
     assert_follows(draws_of(model(f"x ~ {family}"), count=4000), lambda x: 1 - 0.7 * np.exp(-x), False)
@@ -154,9 +158,8 @@ factor logpdf({exponential}, c)
         np.testing.assert_allclose(first.grad(state)[name], slope, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", *[pytest.param(m, marks=pytest.mark.long) for m in ("nuts", "gibbs", "mh", "is", "smc")]]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["auto", "nuts", "gibbs", "mh", "is", "smc"])
 def test_a_posterior_through_them(method):
     text = "data y: real[N]; r ~ Custom(log_gamma, 3, lower=0); y ~ Custom(log_exponential, r, lower=0)"
     post = ppl.infer(model(text), {"y": [0.5, 1.0, 0.25, None]}, method, seed=1, progress=False)

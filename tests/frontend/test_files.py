@@ -110,7 +110,7 @@ def doubling_defs(count):
         ("x = " + "[" * 17 + "1" + "]" * 17, "more than 16 axes"),
         ("".join(f"{' ' * n}for i{n} in range(1):\n" for n in range(17)) + " " * 17 + "factor 1", "the limit is 16"),
         ("v0 ~ Flat()\n" + "".join(f"v{n + 1} = sin(sin(sin(v{n})))\n" for n in range(700)), "2,000 operations deep"),
-        (doubling_defs(40), "more than 10,000 times"),
+        pytest.param(doubling_defs(40), "more than 10,000 times", marks=pytest.mark.long),
         ("x[:10**12] ~ Flat()", "the limit is 268,435,456"),
         ("x[10**15] ~ Flat()", "the limit is 268,435,456"),
         ("x[1e308:1] ~ Flat()", "too large"),
