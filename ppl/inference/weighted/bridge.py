@@ -73,9 +73,8 @@ class Bridge:
         old, new = _old_and_new([term for term in weights if not term.required], settled)
         terms = prior + conditions + old + [replace(term, value=power[()] * term.value) for term in new]
         score = summed_density(self.program, [term for term in prior if term.required] + conditions + new, self.sums)
-        step = step_for(
-            Problem(self.program, self._afterwards, terms), self._moves, [Powered(s, power) for s in self.sums]
-        )
+        sums = [Powered(each, power) for each in self.sums]
+        step = step_for(Problem(self.program, self._afterwards, terms), self._moves, sums)
         return Path(self.program, step, score)
 
     def describe(self) -> list[str]:

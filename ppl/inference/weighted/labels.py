@@ -7,7 +7,6 @@ particles that are ahead of that change carry all of the evidence, and a run mis
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from ppl.codegen.native import Kernel
 from ppl.compiler.conditionals.update import Blanket
@@ -42,16 +41,11 @@ def labels_of(problem: Problem) -> list[SummedOut]:
     return sums
 
 
-@dataclass(frozen=True)
 class Powered:
     """A sum over labels, to a power."""
 
-    whole: SummedOut
-    power: Array
-
-    @property
-    def reads(self) -> frozenset[Array]:
-        return self.whole.reads | {self.power}
+    def __init__(self, whole: SummedOut, power: Array) -> None:
+        self.whole, self.power, self.reads = whole, power, whole.reads | {power}
 
     def emit(self, code: Code, result: Expr) -> None:
         self.whole.emit(code, log_sum := code.let(0.0))
@@ -60,7 +54,8 @@ class Powered:
 
 def summed_density(program: Program, terms: list[Term], sums: Sequence[SummedOut]) -> Kernel:
     code = Code()
-    code.extend(prelude(program.graph, {array for part in (*terms, *sums) for array in part.reads}))  # type: ignore[attr-defined]
+    reads = [term.reads for term in terms] + [each.reads for each in sums]
+    code.extend(prelude(program.graph, frozenset().union(*reads)))
     add_terms(code, result := code.let(0.0), terms)
     for each in sums:
         each.emit(code, result)

@@ -161,6 +161,14 @@ class Sampler:
             now.states = mover.chains(now.states, 2, 1)[0][1::2].copy()
         check_weighted(rows, now.states, logs)
         families = np.repeat(self.genealogy.families()[0], self.shape.length)
-        evidence = (self.log_evidence, self.variance + self.genealogy.variance())
-        health = (self.survivors, self.divergences, self.stickiness, clipped | self.bridge.clipped(now.states))
-        return Run(now.states[:, : self.size], families, *evidence, np.array(powers[1:]), *health)
+        return Run(
+            now.states[:, : self.size],
+            families,
+            self.log_evidence,
+            self.variance + self.genealogy.variance(),
+            np.array(powers[1:]),
+            self.survivors,
+            self.divergences,
+            self.stickiness,
+            clipped | self.bridge.clipped(now.states),
+        )

@@ -22,10 +22,12 @@ from ppl.graph.code import loops_in
 from ppl.graph.expr import FALSE, TRUE, Expr
 from ppl.graph.model import Factor, Graph, Require, Site
 from ppl.graph.scalar import all_of
+from ppl.inference.plan import problem_of
 from ppl.inference.program import Program
 from ppl.inference.rebinding import program_behind, states_behind
 from ppl.inference.settings import Seed, Settings, seed_sequence, whole
 from ppl.inference.weighted.bridge import Bridge
+from ppl.inference.weighted.labels import labels_of
 from ppl.inference.weighted.proposals import FromPrior
 from ppl.inference.weighted.rows import Rows
 from ppl.inference.weighted.sampler import pooled, run_all, shape_of, tempered
@@ -35,6 +37,7 @@ from ppl.results.posterior import Posterior
 from ppl.results.tempered import TemperedPosterior
 
 _COMPARED = 300
+_MOST_NEW_LABELS = 20  # an update keeps labels in the state, and tempering many of those can miss clusters
 
 
 def _rows_of(old: Program, name: str, raw: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +121,11 @@ class _Growth:
         pairs = zip(loops_in(term.source.scope), loops_in(self._before[term.source].scope), strict=True)
         return all_of(now.var <= int(before.var.high) if before.most else FALSE for now, before in pairs)
 
+    def new_labels(self) -> int:
+        """How many of the new latent values a run from the prior would sum out."""
+        names = [each.name for each in labels_of(problem_of(self.new, forward=True))]
+        return sum(len(self.new.graph.latents[name].slots) - int(np.sum(self.covered.get(name, 0))) for name in names)
+
     def _carried(self, states: np.ndarray, forward: bool) -> tuple[np.ndarray, np.ndarray]:
         """The states in the other model, and which of them lie within its bounds."""
         program, source, place = self.new, self.old_columns, self.new_columns
@@ -178,9 +186,10 @@ def update(
     settings = Settings("smc", seeds, post._shape[1], chains=runs, progress=progress, workers=workers)
     growth = _Growth(old, new)
     states = growth.extended(Rows(new, seeds.spawn(1)[0]), states_behind(post._particles, old))
-    if states is None:
+    if states is None or (options["moves"] != "gibbs" and growth.new_labels() > _MOST_NEW_LABELS):
+        reason = "does more than add to the old model" if states is None else "brings many labels to sum out"
         result = tempered(new, settings, **options)
-        result.plan.append("The batch does more than add to the old model, so the sampler started from the prior.")
+        result.plan.append(f"The batch {reason}, so the sampler started from the prior.")
         return result
     bridge, weights = Bridge(new, options["moves"], growth.seen), post._weights
     assert weights.families is not None

@@ -60,6 +60,17 @@ def test_a_prior_that_depends_on_the_number_of_rows_starts_again():
     assert restarted(post)
 
 
+def test_many_new_labels_start_again_and_a_few_do_not():
+    text = "data y: real[N]\nmu ~ Normal(0, 2)\nz[:N] ~ Bernoulli(0.5)\ny ~ Normal(mu + 3 * z, 1)\n"
+    y, grid = np.tile(Y, 6), np.linspace(-8, 8, 4001)
+    first = start(text, {"y": y[:10]}, particles=2000)
+    for count, again in ((14, False), (36, True)):
+        post = ppl.update(first, {"y": y[10:count]}, seed=1)
+        each = (stats.norm.pdf(y[:count, None] - grid) + stats.norm.pdf(y[:count, None] - grid - 3)) / 2
+        assert_evidence(post, math.log(np.trapezoid(each.prod(0) * stats.norm(0, 2).pdf(grid), grid)))
+        assert restarted(post) == again
+
+
 def test_a_support_that_grows_starts_again():
     text = "data y: real[N]\nx ~ Uniform(0, 10)\nrequire x < N\ny ~ Normal(0, 1)\n"
     post = ppl.update(start(text, {"y": Y[:2]}, moves="slice"), {"y": Y[2:]}, seed=1)
@@ -69,6 +80,17 @@ def test_a_support_that_grows_starts_again():
 def test_a_saved_result_can_be_updated(tmp_path):
     start(NORMAL, {"y": Y[:3]}).save(tmp_path / "post.nc")
     check(ppl.update(ppl.read(tmp_path / "post.nc"), {"y": Y[3:]}, seed=1), Y)
+
+
+def test_a_saved_result_of_a_python_model_needs_the_model(tmp_path):
+    @ppl.model
+    def normal(y):
+        ppl.observe(y, ppl.Normal(ppl.sample("mu", ppl.Normal(0, 2)), 1))
+
+    ppl.infer(normal, {"y": Y[:3]}, "smc", seed=1).save(tmp_path / "post.nc")
+    with pytest.raises(ppl.Error, match="model=normal"):
+        ppl.update(ppl.read(tmp_path / "post.nc"), {"y": Y[3:]})
+    check(ppl.update(ppl.read(tmp_path / "post.nc"), {"y": Y[3:]}, model=normal, seed=1), Y)
 
 
 @pytest.mark.long
