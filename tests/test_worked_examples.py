@@ -31,6 +31,13 @@ def grid_moments(log_density, first, second):
     return mean, np.sqrt((points**2 * weights).sum((1, 2)) - mean**2)
 
 
+@pytest.mark.parametrize(("rolls", "chance"), [(24, 0.4914), (25, 0.5055)])
+def test_the_bets_of_de_mere(rolls, chance):
+    games = simulated(MODELS / "mere.ppl", {"rolls": rolls})
+    assert_moments(games, "six", 0.5177)
+    assert_moments(games, "double_six", chance)
+
+
 def test_a_table_of_probabilities():
     draws = simulated("x ~ Categorical([0.1, 0.2, 0.3, 0.4])\nis_value = x == arange(4)")
     assert_moments(draws, "is_value", [0.1, 0.2, 0.3, 0.4])
