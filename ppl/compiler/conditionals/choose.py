@@ -57,6 +57,16 @@ def forms_of(latent: Latent) -> set[str]:
     return {site.dist.support().form for site in latent.sites}
 
 
+def _ties(terms: list[Term]) -> list[Term]:
+    """Requirements that may forbid every change of one element: an equality, or a total held from both sides."""
+    required = [term for term in terms if term.required]
+    bounds = [term.value.args for term in required if term.value.op in ("lt", "le")]
+    held = {e for e in {small for small, _ in bounds} & {large for _, large in bounds} if e.op in ("add", "sub", "sum")}
+    return [
+        t for t in required if held & set(t.value.args) or any(e.op == "eq" and not e.static for e in walk(t.value))
+    ]
+
+
 def generic(blanket: Blanket) -> Update:
     """An update that relies on no algebra: every step weighs all the terms."""
     blanket.hidden_by = blanket.hidden_by or ["a failed check"]
@@ -114,7 +124,7 @@ class Chooser:
         found = [u for group in self.linked([v for v in latents if v.discrete]) for u in self._discrete_group(group)]
         continuous = [v for v in latents if not v.discrete]
         found += self.gaussian_blocks(continuous)
-        done = {name for u in found if not (isinstance(u, GaussianBlock) and u.creeps) for name in u.names}
+        done = {name for u in found for name in u.names if not (isinstance(u, GaussianBlock) and name in u.creeping)}
         singles = [single(self.blanket([v])) for v in continuous if v.name not in done]
         return (
             found + (self._with_directions(singles) if learn else singles) + [Forward(self.blanket([v])) for v in empty]
@@ -180,7 +190,7 @@ class Chooser:
 
     def _discrete_group(self, group: list[Latent]) -> list[Update]:
         blanket = self.blanket(group)
-        ties = [t for t in blanket.terms if t.required and any(e.op == "eq" and not e.static for e in walk(t.value))]
+        ties = _ties(blanket.terms)
         if len(group) == 1:
             alone = single(blanket, self.metropolis)
             if isinstance(alone, Forward) or (not blanket.hidden_by and Element(blanket).independent):

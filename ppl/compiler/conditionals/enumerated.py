@@ -237,6 +237,10 @@ class Pairs(Update):
         size = sum(array.size for array in self.blanket.arrays)
         return code.let(to_int(floor(code.call("random.uniform") * size)), bounds=(0, size - 1))
 
+    def _step(self, code: Code) -> Expr:
+        length = to_int(floor(code.call("random.uniform") ** -0.7))
+        return code.let(length * select(code.call("random.uniform") < 0.5, 1, -1))
+
     def _places(self, position: Expr) -> list[tuple[Expr, Expr]]:
         """For each latent: whether the position is in it, and the element there."""
         places, first = [], 0
@@ -260,11 +264,9 @@ class Pairs(Update):
         with code.loop(min(4 * sum(array.size for array in self.blanket.arrays), 400)):
             a, b = self._pick(code), self._pick(code)
             x, y, kind = self._read(code, a), self._read(code, b), code.call("random.uniform")
-            step = code.let(
-                to_int(floor(code.call("random.uniform") ** -0.7)) * select(code.call("random.uniform") < 0.5, 1, -1)
-            )
+            step, other = self._step(code), self._step(code)
             new_x = code.let(select(kind < 0.25, y, x + step))
-            new_y = code.let(select(kind < 0.25, x, select(kind < 0.8, y - step, y + step)))
+            new_y = code.let(select(kind < 0.25, x, y + select(kind < 0.7, -step, select(kind < 0.8, step, other))))
             self._write(code, a, new_x)
             self._write(code, b, new_y)
             gain = code.let(self.blanket.whole_density(code) - before)

@@ -19,7 +19,7 @@ from ppl.graph.expr import Array, Expr, Kind, in_order, substitute
 from ppl.graph.scalar import softplus
 
 _ALWAYS_DENSE, _LARGEST_DENSE, _DENSE_IF_NEED_BE = 12, 3000, 200
-_MANY_TRIALS, _LONG_SUM = 100, 10**5
+_MANY_TRIALS, _FEW_COEFFICIENTS, _LONG_SUM = 100, 16, 10**5
 _MOST_TABULATED, _MOST_STEERED = 2**25, 2**22
 _WORK_PER_ENTRY = 300  # a factorisation may cost this much for each entry of S, before single draws are better
 
@@ -102,8 +102,12 @@ class GaussianBlock(Update):
         )
         self.how += ", given Pólya-Gamma variables" * bool(form.logistic)
         self.exact = not form.logistic
-        # With many trials and few successes, Polya-Gamma steps are much shorter than the posterior is wide.
-        self.creeps = any(term.trials.high > _MANY_TRIALS for term in form.logistic)
+        # With few successes or few failures, Polya-Gamma steps are much shorter than the posterior is wide.
+        # Slice steps follow for the latents where that is likely, or where they cost little.
+        trials = max((term.trials.high for term in form.logistic), default=0)
+        self.creeping = {
+            v.name for v in blanket.latents if trials > _MANY_TRIALS or (trials and v.array.size <= _FEW_COEFFICIENTS)
+        }
 
     def _find_pattern(self) -> None:
         form = self.form

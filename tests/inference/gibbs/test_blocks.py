@@ -253,8 +253,23 @@ def test_latent_counts_with_a_fixed_total_are_enumerated_jointly():
     model.assert_frequencies_match()
 
 
-def test_a_large_tied_set_moves_in_pairs():
-    model = Held("x[:30] ~ Poisson(1 + arange(30) % 2); require sum(x) == 45", state={"x": [45] + [0] * 29})
+def test_counts_tied_with_unequal_weights_move_by_unequal_steps():
+    model = Held(
+        "x ~ Poisson(5); z ~ Poisson(3); require 2 * x + 3 * z == 11", state={"x": 1, "z": 3}, names=("x", "z")
+    )
+    high, odds = model.draws(2000, thin=500)[:, 0] == 4, (5**4 / 24 * 3) / (5 * 3**3 / 6)
+    assert abs(high.mean() - odds / (1 + odds)) < SIGMAS * 0.5 / np.sqrt(len(high))
+
+
+def test_a_logit_far_out_does_not_creep():
+    model = Held("data b: int[N]; x ~ Normal(0, 100); b ~ Bernoulli(logit=x)", {"b": [0] * 12})
+    draws = model.assert_draws_follow_the_log_joint(thin=5, count=3000)[:, 0]
+    assert np.corrcoef(draws[1:], draws[:-1])[0, 1] < 0.2
+
+
+@pytest.mark.parametrize("total", ["sum(x) == 45", "45 <= sum(x) < 46"])
+def test_a_large_tied_set_moves_in_pairs(total):
+    model = Held(f"x[:30] ~ Poisson(1 + arange(30) % 2); require {total}", state={"x": [45] + [0] * 29})
     assert "pairs" in model.how
     states = model.draws(2000, thin=5)
     assert (states.sum(axis=1) == 45).all()
