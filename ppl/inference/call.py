@@ -42,6 +42,7 @@ class Call:
     checkpoint: Checkpoint | None = None
     runners: list[Runner] = field(default_factory=list)  # the chains, once they have run
     goal: int = 0  # the draws that they were to reach
+    notes: list[str] = field(default_factory=list)  # on what befell them
     preparing: bool = False
     spread_out: bool = False  # the executor has been used
 

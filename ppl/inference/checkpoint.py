@@ -111,6 +111,7 @@ class Checkpoint:
             if not seeded:
                 entropy, key = self.header["seed"]
                 call.settings = replace(call.settings, seed=np.random.SeedSequence(entropy, spawn_key=key))
+        self.notes: list[str] = list(self.header.get("notes") or call.notes)  # the run adds to them
         self.identity = _identity(call)
         self.seed = [np.asarray(call.settings.seed.entropy).tolist(), list(map(int, call.settings.seed.spawn_key))]
         for what, digest in self.identity.items():
@@ -194,6 +195,6 @@ class Checkpoint:
                 }
             )
         header = {"ppl_checkpoint": FORMAT, "identity": self.identity, "seed": self.seed, "chains": chains}
-        text = json.dumps(header | {"warmup": runners[0].chain.warmup})
+        text = json.dumps(header | {"warmup": runners[0].chain.warmup, "notes": self.notes})
         with replacing(self.path) as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)

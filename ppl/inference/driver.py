@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ppl.errors import Error
+from ppl.inference import stragglers
 from ppl.inference.call import Prepared
 from ppl.inference.memory import check_room, reserve
 from ppl.inference.posterior import Layout
@@ -45,13 +46,15 @@ def _given_starts(program: Program, init: object, chains: int) -> list[np.ndarra
 class Run:
     """The chains of one step. With `keep=`, `states` holds the kept values and not states."""
 
-    def __init__(self, program: Program, step: Step, settings: Settings) -> None:
+    def __init__(self, program: Program, step: Step, settings: Settings, rescue: bool = False) -> None:
         self.program, self.step, self.settings, self.call = program, step, settings, settings.call
         self.checkpoint = self.call and self.call.checkpoint
         self.layout = program.cached(("layout", settings.keep), lambda: Layout(program, settings.keep))
         self.chains, self.goal = settings.chains or CHAINS, settings.draws or DRAWS
         self.warmup = WARMUP if settings.warmup is None else settings.warmup
         self.partial = False
+        self.meeting = stragglers.meeting(self.warmup, self.chains) if rescue and settings.init is None else None
+        self.notes: list[str] = self.checkpoint.notes if self.checkpoint else list(self.call.notes if self.call else ())
         self.remarks: list[str] = []
         self.runners: list[Runner] = []
         earlier = [runner.snapshot() for runner in self.call.runners] if self.call else []
@@ -80,8 +83,6 @@ class Run:
 
     def _reach_goal(self, heard: list[float]) -> None:
         runners, checkpoint, end = self.runners, self.checkpoint, self.goal * self.settings.thin
-        for runner in runners:
-            runner.end = end
         with Progress(self.settings.method, self.chains * (self.warmup + end), self.settings.progress) as progress:
 
             def advance(runner: Runner) -> bool:
@@ -98,15 +99,26 @@ class Run:
                     checkpoint.save(runners)
                 return not heard
 
-            if self.call and self.call.executor is not None:
-                from ppl.inference.remote import run_remotely
+            def run_to(stop: int) -> bool:
+                for runner in runners:
+                    runner.end = stop
+                if self.call and self.call.executor is not None:
+                    from ppl.inference.remote import run_remotely
 
-                run_remotely(self.call, runners, self.starts, tick)
-            while (waiting := [runner for runner in runners if not runner.finished]) and tick():
-                take_turns(sorted(waiting, key=lambda r: r.n), advance, self.settings.workers or cores(), go_on)
+                    run_remotely(self.call, runners, self.starts, tick)
+                while (waiting := [runner for runner in runners if not runner.finished]) and tick():
+                    take_turns(sorted(waiting, key=lambda r: r.n), advance, self.settings.workers or cores(), go_on)
+                return not waiting
+
+            if (
+                self.meeting is not None
+                and max(runner.n for runner in runners) <= self.meeting
+                and run_to(self.meeting)
+            ):
+                self.notes += stragglers.rescue(self.program, [runner.chain.state for runner in runners])
+            self.partial = not run_to(end)
         if checkpoint:
             checkpoint.save(runners)
-        self.partial = not all(runner.finished for runner in runners)
 
     def _raise_goal(self) -> bool:
         """Whether to run on towards `target_ess`. The draws alone decide, so resuming changes nothing."""
@@ -134,7 +146,7 @@ class Run:
             while not self.partial and self._raise_goal():
                 self._reach_goal(heard)
         if self.call:
-            self.call.runners, self.call.goal = self.runners, self.goal
+            self.call.runners, self.call.goal, self.call.notes = self.runners, self.goal, self.notes
         if self.checkpoint and self.checkpoint.failure:
             self.remarks.append(
                 f"The checkpoint {self.checkpoint.path} is behind this result: {self.checkpoint.failure}. "
@@ -168,6 +180,7 @@ class Run:
         post.partial, post.stats = self.partial, dict(self.statistics)
         post.plan += [f"{', '.join(names)}: {how}" for names, how in self.step.describe()]
         post.plan += dict.fromkeys(note for transition in self.transitions for note in transition.notes())
+        post.plan += self.notes
         if self.partial:
             post._warn(
                 f"The run was interrupted, so this result is partial: {post._shape[1]:,} of {self.goal:,} draws. "
@@ -180,16 +193,16 @@ class Run:
         return post
 
 
-def run_chains(program: Program, step: Step, settings: Settings) -> Run:
-    """Run the chains of a step that updates every latent."""
+def run_chains(program: Program, step: Step, settings: Settings, *, rescue: bool = False) -> Run:
+    """Run the chains of a step that updates every latent. With `rescue`, see `stragglers`."""
     forgotten = set(program.graph.latents) - set(step.latents)
     assert not forgotten, f"the plan has no update for {forgotten}"
     if settings.call and settings.call.preparing:
         raise Prepared(program, step, settings)
-    run = Run(program, step, settings)
+    run = Run(program, step, settings, rescue)
     run.finish()
     return run
 
 
-def sample(program: Program, step: Step, settings: Settings) -> Posterior:
-    return run_chains(program, step, settings).posterior()
+def sample(program: Program, step: Step, settings: Settings, *, rescue: bool = False) -> Posterior:
+    return run_chains(program, step, settings, rescue=rescue).posterior()

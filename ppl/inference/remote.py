@@ -33,10 +33,10 @@ def _leg(call: bytes, start: Start, snapshot: Snapshot, end: int, seconds: float
     if not runner.fits(snapshot):
         raise Error("a worker planned this run differently", hint="Install the same release of ppl everywhere.")
     runner.top_row = first = max(snapshot.n, 0) // thin
-    count = min(end // thin - first, _LEG_FLOATS // (runner.layout.width + len(step.statistics) + 1) + 1)
+    count = min(max(end // thin - first, 1), _LEG_FLOATS // (runner.layout.width + len(step.statistics) + 1) + 1)
     runner.record_in(np.empty((count, runner.layout.width)), np.zeros((count, len(step.statistics))))
     runner.restore(snapshot)
-    runner.end, ready = (first + count) * thin, time.monotonic()
+    runner.end, ready = min((first + count) * thin, end), time.monotonic()
     while not runner.finished and time.monotonic() < ready + seconds:
         runner.advance()
     return runner.snapshot(first), ready - began

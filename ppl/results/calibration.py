@@ -14,7 +14,7 @@ from ppl.results.table import aligned
 _MOST_ROWS = 30
 
 
-def _tests(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tests(ranks: np.ndarray, ranks_truth: bool) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the p-value of uniformity and the fault in words.
 
     The normal scores of uniform ranks are standard normal, so their sum and their sum of squares have exact
@@ -35,7 +35,8 @@ def _tests(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         "misshapen": np.exp(-2 * count * distance**2),
     }
     levels = np.where(np.isnan(ranks).all(1), 1, list(tails.values()))
-    return 6 * levels.min(0), np.array(list(tails))[levels.argmin(0)]
+    faults = np.array(list(tails))[[0, 1, 2, 3, 4] if ranks_truth else [1, 0, 3, 2, 4]]
+    return 6 * levels.min(0), faults[levels.argmin(0)]
 
 
 class Calibration:
@@ -51,11 +52,13 @@ class Calibration:
         ranks: np.ndarray,
         false_alarm: float,
         remarks: Sequence[str] = (),
+        ranks_truth: bool = True,
     ) -> None:
+        """`ranks_truth`: exact draws are ranked among the sampler's, and not the other way round."""
         self._title, self._remarks = title, list(remarks)
         self._owners, self.elements = [name for name, _ in elements], [element for _, element in elements]
         self.ranks, self.false_alarm = ranks, false_alarm
-        levels, self._faults = _tests(ranks)
+        levels, self._faults = _tests(ranks, ranks_truth)
         self.p_values = np.minimum(levels * len(ranks), 1)
 
     def _worst(self) -> dict[str, int]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ppl
-from ppl.inference import memory, progress, runner
+from ppl.inference import driver, memory, methods, progress, runner, stragglers
 from ppl.inference.settings import Settings, seed_sequence
 from tests.runs import assert_same_draws, fitted, groups
 
@@ -85,6 +85,38 @@ def test_the_bar_shows_on_a_terminal_only(monkeypatch):
         monkeypatch.setattr(sys, "stderr", stream)
         run(progress=wanted)
         assert ("nuts" in stream.getvalue()) == shown
+
+
+def test_a_notebook_gets_a_line_that_is_wiped(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    run()
+    *shown, wiped, last = capsys.readouterr().out.split("\r")
+    assert shown[-1].startswith("nuts") and shown[-1].endswith("%") and wiped.isspace() and not last
+
+
+def test_a_rescue_is_the_same_however_the_run_is_broken_up(interrupt_at, tmp_path, monkeypatch):
+    def rescue(program, states):
+        moved = not np.array_equal(states[0], states[1])
+        states[0][:] = states[1]
+        return ["Chain 0 was moved."] * moved
+
+    def rescued(**arguments):
+        return run(**{"warmup": 200, "draws": 50, **arguments})
+
+    monkeypatch.setattr(methods, "sample", lambda *args, **_: driver.sample(*args, rescue=True))
+    monkeypatch.setattr(stragglers, "rescue", rescue)
+    whole = rescued()
+    with ThreadPoolExecutor(2) as pool:
+        others = [rescued(executor=pool), ppl.extend(rescued(draws=20), 30)]
+    for n in (-190, stragglers.meeting(200, 4), -100):
+        interrupt_at(n)
+        with pytest.raises(KeyboardInterrupt):
+            rescued(checkpoint=tmp_path / "run", workers=1)
+    for other in (*others, rescued(checkpoint=tmp_path / "run")):
+        assert_same_draws(other, whole)
+        assert other.plan == whole.plan and other.plan.count("Chain 0 was moved.") == 1
+    assert "Chain 0 was moved." not in rescued(init={"mu": 0}).plan
 
 
 @pytest.mark.parametrize("method", CHAIN_METHODS)

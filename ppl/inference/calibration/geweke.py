@@ -131,4 +131,5 @@ def geweke(
             ranks.append(fractional_ranks(values[0], values[1:], generator))
     if not moved:
         raise Error(f"{method} never moved a latent, so the test would say nothing")
-    return Calibration(f"Joint-distribution test of {method}", joint.elements(), np.concatenate(ranks).T, level)
+    title = f"Joint-distribution test of {method}"
+    return Calibration(title, joint.elements(), np.concatenate(ranks).T, level, ranks_truth=False)

@@ -1,5 +1,6 @@
 """The checks can fail: each fault is planted in the product's own code, which passes without it."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -60,22 +61,22 @@ def multiplying():
 
 
 FAULTS = {
-    "jacobian": (drop_the_jacobian, lambda: "nuts"),
-    "hastings": (drop_the_hastings_term, multiplying),
-    "conjugate": (add_one_to_the_conjugate_shape, lambda: "gibbs"),
+    "jacobian": (drop_the_jacobian, lambda: "nuts", "too low"),
+    "hastings": (drop_the_hastings_term, multiplying, "too low"),
+    "conjugate": (add_one_to_the_conjugate_shape, lambda: "gibbs", "too high"),
 }
 
 
 @pytest.mark.parametrize("check", ["calibrate", "geweke"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_wrong_kernel_is_caught_and_its_variable_named(fault, check, monkeypatch):
-    plant, method = FAULTS[fault]
+    plant, method, symptom = FAULTS[fault]
     options = STRICT | ({"draws": 400, "warmup": 100} if check == "calibrate" else {})
     assert getattr(ppl, check)(*model("rate"), method(), **options).passed
     plant(monkeypatch)
     result = getattr(ppl, check)(*model("rate"), method(), **options)
     assert not result.passed and "rate" in result.failing
-    assert "FAILED" in str(result) and ("too high" in str(result) or "too low" in str(result))
+    assert "FAILED" in str(result) and re.search(rf"^rate .* {symptom}$", str(result), re.MULTILINE)
 
 
 @pytest.mark.long
