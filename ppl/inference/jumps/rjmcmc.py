@@ -16,12 +16,13 @@ from ppl.inference.options import flag
 from ppl.inference.plan import Problem, problem_of
 from ppl.inference.program import Program
 from ppl.inference.settings import Settings
-from ppl.results.jumps import JumpPosterior, ModelSpace
+from ppl.results.jumps import SELECTOR, JumpPosterior, ModelSpace
 from ppl.results.posterior import Posterior
 
 
 def _space(structure: Structure, members: Sequence[str]) -> ModelSpace:
     controls = {v.name: list(map(int, v.array.bounds)) for v in structure.controls if v.discrete}
+    controls |= {SELECTOR: [0, len(members) - 1]} if members else {}
     dependents = [v for v in structure.graph.latents.values() if v.output.varying and not v.imputed]
     unexplained = [v.name for v in dependents if not all(d.discrete for d in structure.deciders.get(v, ()))]
     return ModelSpace(controls, [v.name for v in dependents], unexplained, list(members))
