@@ -1,9 +1,13 @@
 """Each map to free coordinates undoes its inverse, and has the Jacobian that differences give."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import ppl
+from ppl.compiler import transforms
+from ppl.graph.expr import const
 from tests.agreement import Free
 
 LATENTS = {
@@ -29,6 +33,16 @@ def test_jacobian_and_gradient(kind):
     program, prior = ppl.compile(model)._program, ppl.simulate(model, draws=1, seed=1)
     names = list(program.graph.latents)
     Free(program, program.complete({name: prior[name][0, 0] for name in names}), names).assert_has_the_jacobian()
+
+
+def test_a_wrong_jacobian_would_be_caught(monkeypatch):
+    def planted(*args, right=transforms.to_interval):
+        return replace(right(*args), log_jacobian=const(0.0))
+
+    monkeypatch.setattr(transforms, "to_interval", planted)
+    program = ppl.compile(ppl.parse("x ~ Gamma(2, 1)"))._program
+    with pytest.raises(AssertionError):
+        Free(program, program.complete({"x": 1}), ["x"]).assert_has_the_jacobian()
 
 
 def test_far_coordinates_keep_a_finite_density():
