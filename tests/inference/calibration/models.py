@@ -101,7 +101,7 @@ y ~ Normal(gap * z, 1)
         {"T": 4},
     ),
     "counts": ("data y: int[N]\nn ~ Poisson(6)\np ~ Beta(3, 3)\ny ~ Binomial(n, p)", {"N": 2}),
-    "thinned count": ("data y: int\nn ~ Poisson(6)\np ~ Beta(3, 3)\ny ~ Binomial(n, p)\nnext ~ Normal(n, 1)", {}),
+    "thinned count": ("data y: int\nn ~ Poisson(6)\np ~ Beta(3, 3)\ny ~ Binomial(n, p)\nnext ~ Normal(p, 1)", {}),
     "causes": ("data y: real\na ~ Bernoulli(0.3)\nb ~ Binomial(2, 0.2 + a / 2)\ny ~ Normal(a + b, 1)", {}),
     "tied dice": ("data y: real\nd[:10] ~ DiscreteUniform(1, 6)\nrequire sum(d) == 33\ny ~ Normal(d[0], 1)", {}),
     "feedback": (
