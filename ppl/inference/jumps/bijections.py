@@ -15,7 +15,7 @@ from ppl.runtime.random import draw_uniform
 from ppl.runtime.vectors import Pointer, copy, fill
 
 # The context. KERNELS has, for each direction and each of its kernels, a context on HERE and one on THERE.
-STREAM, STATE, STATE_SIZE, SIZE, ROWS, KERNELS, TARGET, MATRIX, REPORT = range(1, 10)
+STREAM, STATE, LATENT_SIZE, STATE_SIZE, SIZE, ROWS, KERNELS, TARGET, MATRIX, REPORT = range(1, 11)
 _DRAW, _LOG_DENSITY, _APPLY, _DERIVATIVES, _MASK, _KERNEL_COUNT = range(6)
 # Rows as long as the extended state.
 (
@@ -156,6 +156,8 @@ def _return(c: Pointer, direction: int) -> float:
 def attempt(c: Pointer, ledger: Pointer, unused: Pointer, n: int) -> float:
     direction, state, size = int(draw_uniform(stream(c[STREAM])) < 0.5), floats(c[STATE]), c[STATE_SIZE]
     copy(_row(c, HERE), state, size)
+    # A method's own inputs, such as a temperature, have no mask, and must outlast the blanking.
+    copy(shifted(_row(c, BLANK), c[LATENT_SIZE]), shifted(state, c[LATENT_SIZE]), size - c[LATENT_SIZE])
     _find_existing(c, direction, HERE)
     _run(c, direction, _DRAW, HERE, _SEED, _SEED)
     forth = _run(c, direction, _LOG_DENSITY, HERE, _SEED, _SEED)

@@ -139,7 +139,8 @@ class Mover(Transition):
         self.table = np.array([part.context.ctypes.data for part in parts], np.int64)
         target = Generated(program.log_joint, sides[b.THERE])
         self.matrix, self.report = np.zeros(move.width**2 + 1), np.zeros((b.OUTCOMES, b.REPORT_WIDTH))
-        entries = [chain.stream, chain.state, len(chain.state), move.size, rows, self.table, target]
+        latent_size = sum(latent.array.size for latent in program.graph.latents.values())
+        entries = [chain.stream, chain.state, latent_size, len(chain.state), move.size, rows, self.table, target]
         context = Transition.of(b.attempt, [*entries, self.matrix, self.report]).context
         super().__init__(context, [rows, self.report], [*parts, target])
 
