@@ -138,6 +138,7 @@ def auto(program: Program, settings: Settings, *, rewrites: Any = True, **option
         return rjmcmc(program, settings, **options)
     check_options("auto", options, nuts_tuning, _enabled)
     plan = plan_of(program, enabled, nuts_tuning(**options) if options else None)
-    post = sample(program, plan.step, replace(settings, warmup=_WARMUP) if settings.warmup is None else settings)
+    settings = replace(settings, warmup=_WARMUP) if settings.warmup is None else settings
+    post = sample(program, plan.step, settings, rescue=True)
     post.plan += plan.reasons
     return post

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from ppl.compiler.rewrites.noncentred import hierarchical
 from ppl.compiler.rewrites.summed_out import SummedOut, summable
 from ppl.compiler.terms import dependencies, through
 from ppl.graph.code import scope_expressions
-from ppl.graph.expr import Expr, walk
+from ppl.graph.expr import Array, Expr, walk
 from ppl.graph.model import Site
 from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem
@@ -61,6 +61,17 @@ class Candidates:
                 return True
         return False
 
+    def _reads(self, expressions: Iterable[Expr]) -> frozenset[Array]:
+        return frozenset(through({array for e in expressions for array in e.reads}, dependencies(self.graph)))
+
+    @cached_property
+    def _shaping(self) -> frozenset[Array]:
+        """What the free coordinates depend on. A latent that is summed out has no value to give them."""
+        sites = [site for name in self.continuous for site in self.graph.latents[name].sites]
+        bounds = [bound for site in sites for bound in (site.dist.support().lower, site.dist.support().upper)]
+        scopes = [e for site in sites for e in scope_expressions(site.scope + site.value.loops)]
+        return self._reads([*bounds, *scopes, *[s.value.body for s in sites]])
+
     def _blanket(self, name: str) -> Blanket:
         return Blanket(self.graph, self.problem.terms, [self.graph.latents[name]])
 
@@ -69,7 +80,9 @@ class Candidates:
 
     def _nuts(self, names: list[str], sums: Sequence[SummedOut] = (), recurrences: bool = False) -> Candidate:
         found = hierarchical(self.graph, names) if self.noncentre else {}
+        summed = {each.array for each in sums}
         sites = [site for site, recurrent in found.items() if recurrences or not recurrent]
+        sites = [site for site in sites if summed.isdisjoint(self._reads(site.dist.expressions()))]
         terms = self.problem.terms
         for each in sums:
             terms = each.others(terms)
@@ -99,7 +112,7 @@ class Candidates:
             blanket = self._blanket(name)
             apart = all(set(blanket.terms).isdisjoint(other.blanket.terms) for other in sums)
             matters = any(self.graph.latents[other].array in blanket.reads for other in self.continuous)
-            if apart and matters and (found := summable(blanket)):
+            if apart and matters and blanket.arrays[0] not in self._shaping and (found := summable(blanket)):
                 sums.append(found)
         if not sums:
             return None

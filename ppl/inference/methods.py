@@ -28,7 +28,7 @@ def _run(
     steps = problem.gibbs(problem.discrete, discrete)
     if problem.continuous:
         steps.append(continuous(problem.space(problem.continuous)))
-    return sample(program, problem.cycle(steps), settings)
+    return sample(program, problem.cycle(steps), settings, rescue=True)
 
 
 def _tuning(target_accept: float | None, step_size: float | None, metric: str) -> Tuning:
@@ -87,4 +87,4 @@ def gibbs(program: Program, settings: Settings, *, scan: str = "deterministic") 
     fixed_dimension(program, settings.method)
     problem = problem_of(program)
     steps = problem.gibbs(problem.names, scan=one_of("scan", scan, ("deterministic", "random")))
-    return sample(program, problem.cycle(steps), settings)
+    return sample(program, problem.cycle(steps), settings, rescue=True)

@@ -7,6 +7,11 @@ from scipy.special import softmax
 
 import ppl
 from ppl.inference.auto import REWRITES
+from ppl.inference.candidates import Candidates
+from ppl.inference.driver import sample
+from ppl.inference.hamiltonian import Tuning
+from ppl.inference.plan import problem_of
+from ppl.inference.settings import Settings
 from tests.exact import assert_moments
 
 SCHOOLS = {"y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}  # Rubin (1981)
@@ -83,6 +88,24 @@ def test_summed_out_and_forward_latents_are_in_the_result(off):
     assert_moments(post, "wild", weights @ (wild / (tame + wild)))
     assert not (off == "sum_out" and says(post, "summed out"))
     assert says(post, "drawn forward") == (off != "forward")
+
+
+@pytest.mark.parametrize(
+    ("prior", "of"),
+    [
+        ("Truncated(Normal(0, 1), lower=z - 1)", lambda z: stats.truncnorm(z - 1, np.inf)),
+        ("Normal(z, s * (0.3 + 2 * z))", lambda z: stats.norm(z, 0.3 + 2 * z)),
+    ],
+)
+def test_free_coordinates_never_depend_on_a_latent_that_is_summed_out(prior, of):
+    text = f"s ~ LogNormal(0, 0.001)\nz[:3] ~ Bernoulli(0.5)\nx[:3] ~ {prior}\nfactor -abs(x)"
+    program = ppl.compile(ppl.parse(text))._program
+    problem = problem_of(program)
+    options = Candidates(problem, problem.names, Tuning())
+    step = problem.cycle((options.marginal() or options.nuts()).steps)
+    post = sample(program, step, Settings("auto", np.random.SeedSequence(1), draws=3000, progress=False))
+    off, on = (of(z).expect(lambda x: np.exp(-abs(x))) for z in (0, 1))
+    assert_moments(post, "z", on / (on + off))
 
 
 def test_each_rewrite_is_explained_and_can_be_switched_off():

@@ -49,6 +49,21 @@ for t in range(1, T):
     assert_moments(post, "theta", np.average(theta, weights=np.exp(log_joint - log_joint.max())), least_ess=1000)
 
 
+TWO_MODES = "x ~ Normal(0, 1)\nfactor logsumexp([-5000 * (x - 1) ** 2, -5000 * (x + 1) ** 2 - {drop}])"
+
+
+def test_a_chain_in_a_negligible_mode_is_rescued():
+    post = ppl.infer(ppl.parse(TWO_MODES.format(drop=60)), method="nuts", chains=16, seed=1, progress=False)
+    assert any("went on from" in line for line in post.plan)
+    assert_moments(post, "x", 1e4 / 10_001, 10_001**-0.5)
+
+
+def test_modes_that_matter_are_left_to_the_diagnostics():
+    with pytest.warns(ppl.InferenceWarning, match="R-hat"):
+        post = ppl.infer(ppl.parse(TWO_MODES.format(drop=3)), method="nuts", chains=16, seed=1, progress=False)
+    assert post["x"].min() < 0 < post["x"].max()
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
