@@ -57,9 +57,9 @@ def test_the_probability_of_rare_conditions(text, exact):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:The moves mix slowly")
 def test_a_way_that_is_impossible_does_not_crowd_out_the_others():
-    post = sample("a ~ Normal(0, 1)\nb ~ Uniform(0, 1)\nrequire a > 5 or b * (1 - b) > 0.3")
+    with pytest.warns(ppl.InferenceWarning, match="mix slowly"):  # no move leads from one way to the other
+        post = sample("a ~ Normal(0, 1)\nb ~ Uniform(0, 1)\nrequire a > 5 or b * (1 - b) > 0.3")
     assert_evidence(post, stats.norm.logsf(5), largest_error(stats.norm.logsf(5)))
 
 
@@ -74,7 +74,6 @@ def test_data_that_the_prior_seldom_allows():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::ppl.InferenceWarning")
 def test_splitting_is_unbiased_and_its_standard_errors_cover():
     compiled, exact = ppl.compile(ppl.parse("x[:3] ~ Normal(0, 1)\nrequire sum(x) > 9")), stats.norm.logsf(27**0.5)
     posts = [ppl.infer(compiled, method="smc", particles=2000, chains=1, seed=seed) for seed in range(200)]
