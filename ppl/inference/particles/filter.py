@@ -36,6 +36,7 @@ PARTICLES = 10_000
 MOST_PATHS = 4000  # unless draws= says otherwise
 _SLICE = 2**23  # values propagated between looks at the progress bar and at Ctrl-C
 _REPLICATES, _SMALLER, _SMALLEST = 16, 8, 250
+_FOR_EVIDENCE = 48  # small filters: its errors are skewed, so that a few understate their spread
 _COLLAPSED, _FEW_PATHS = 5, 20
 
 
@@ -95,14 +96,18 @@ class Runs:
 
     def replicates(self, seed: np.random.SeedSequence) -> Replicates:
         """Variances fall as one over the number of particles, so smaller filters can stand in for these."""
-        n, runs, seeds = self.tuning.particles, len(self.seeds), seed.spawn(_REPLICATES)
+        n, runs, seeds = self.tuning.particles, len(self.seeds), seed.spawn(_FOR_EVIDENCE)
         for size in dict.fromkeys([max(n // _SMALLER, min(n, _SMALLEST)), n]):
-            draws = math.ceil(self.draws * size / n)
-            small = Runs(self.program, self.design, replace(self.tuning, particles=size), seeds, draws)
-            logs = np.array([small.cloud(number).log_evidence() for number in range(_REPLICATES)])
+            tuning, draws = replace(self.tuning, particles=size), math.ceil(self.draws * size / n)
+            small = Runs(self.program, self.design, tuning, seeds[:_REPLICATES], draws)
+            logs = [small.cloud(number).log_evidence() for number in range(_REPLICATES)]
             # Beyond a variance of a few, that of the log no longer follows the law.
-            if np.isfinite(logs).all() and ((variance := float(logs.var(ddof=1))) < 4 or size == n):
-                variance *= size / n
+            if not np.isfinite(logs).all() or (size < n and np.var(logs, ddof=1) > 4):
+                continue
+            more = Runs(self.program, self.design, tuning, seeds[_REPLICATES:] if size < n else [], draws)
+            logs += [more.cloud(number).log_evidence() for number in range(len(more.seeds))]
+            if np.isfinite(logs).all():
+                variance = float(np.var(logs, ddof=1)) * size / n
                 pooled = min(variance, math.expm1(min(variance, 700)) / runs)
                 return Replicates(size / (n * runs), math.sqrt(pooled), small.paths("smc"))
         return Replicates(1.0, math.inf, None)

@@ -76,7 +76,7 @@ def test_better_proposals_lower_the_variance():
     assert optimal < own < plain
 
 
-@pytest.mark.parametrize(("particles", "chains"), [(200, 1), (4000, 1), (300, 4)])
+@pytest.mark.parametrize(("particles", "chains"), [(200, 1), (4000, 1), pytest.param(300, 4, marks=pytest.mark.long)])
 def test_the_standard_errors_match_the_spread_between_runs(particles, chains):
     compiled, exact, _ = case("ar")
     posts = [smc(compiled, particles=particles, chains=chains, draws=200, seed=seed) for seed in range(25)]

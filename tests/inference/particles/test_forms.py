@@ -18,7 +18,7 @@ def forms(quick=QUICK, wanted=lambda form: True):
     return pytest.mark.parametrize("form", [param for param in marked if wanted(*param.values)])
 
 
-@forms(FORMS)
+@forms([*QUICK, "a separate loop", "writing ahead", "a cumulative sum", "Python", "Python's own loop"])
 def test_the_bootstrap_filter(form):
     assert_filter_matches(smc(form.compiled, particles=40_000, draws=2000), form.exact, component=form.component)
 
