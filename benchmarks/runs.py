@@ -11,10 +11,12 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import ppl
+from ppl.inference import runner
 from ppl.results.advice import advise
 
 GROUPS = ppl.parse("""
@@ -47,23 +49,39 @@ def seconds(action: Callable[[], Any], repeats: int, clock: Callable[[], float] 
     return statistics.median(times[1:])
 
 
+def native_share(action: Callable[[], Any]) -> float:
+    """Of CPU time, in the sampling loop, which does not hold the interpreter lock."""
+    iterate, spent = runner._iterate, []
+
+    def timed(*arguments: Any) -> None:
+        started = time.process_time()
+        iterate(*arguments)
+        spent.append(time.process_time() - started)
+
+    with mock.patch.object(runner, "_iterate", timed):
+        started = time.process_time()
+        action()
+        return sum(spent) / (time.process_time() - started)
+
+
 def fixed_costs(groups: int) -> None:
     model = compiled(groups)
     post = run(model, chains=1)
     states, watched = post._origin[1], post._call.runners[0].layout.watched
     empty = seconds(lambda: run(model, chains=1, draws=1, warmup=0), 50)
     diagnosing, whole = seconds(lambda: advise(post, states, watched), 50), seconds(lambda: run(model, chains=1), 9)
-    one, two = (seconds(lambda n=n: run(model, workers=n), 9, time.perf_counter) for n in (1, 2))
+    one, two = (seconds(lambda n=n: run(model, workers=n), 5, time.perf_counter) for n in (1, 2))
     times = " | ".join(f"{1e3 * t:.1f} ms" for t in (empty, diagnosing, whole))
-    print(f"| {groups + 3:,} | {times} | {one / two:.2f} times as fast |")
+    share = statistics.median(native_share(lambda: run(model, workers=1)) for _ in range(5))
+    print(f"| {groups + 3:,} | {times} | {share:.0%} | {one / two:.2f} times as fast |")
 
 
 def long_runs() -> None:
     model, pressed = compiled(100), []
-    plain = seconds(lambda: run(model, thin=20), 3)
+    plain = seconds(lambda: run(model, thin=10), 3)
     with tempfile.TemporaryDirectory() as folder:
         paths = (Path(folder, f"{n}.checkpoint") for n in range(4))
-        saving = seconds(lambda: run(model, thin=20, checkpoint=next(paths)), 3)
+        saving = seconds(lambda: run(model, thin=10, checkpoint=next(paths)), 3)
     print(f"A run of {plain:.1f} CPU seconds takes {saving:.1f} with a checkpoint.")
 
     def press() -> None:
@@ -78,8 +96,8 @@ def long_runs() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", ppl.InferenceWarning)
-    print("| Latents | A call that draws once | Diagnostics | One whole chain | Four chains on two threads |")
-    print("| --- " * 5 + "|")
+    print("| Latents | A call that draws once | Diagnostics | One whole chain | Native share | Two threads |")
+    print("| --- " * 6 + "|")
     for groups in (8, 100):
         fixed_costs(groups)
     long_runs()
