@@ -65,8 +65,9 @@ def _between(ends: tuple[Expr, Expr], panels: Operand) -> Expr:
 class Integral:
     """Of `exp(log_density(x))` between two ends, either of which may be infinite."""
 
-    def __init__(self, log_density: Formula, low: Expr, high: Expr) -> None:
-        self.log_density, self.low, self.high = log_density, low, high
+    def __init__(self, log_density: Formula, low: Expr, high: Expr, hold: Formula = detach) -> None:
+        """`hold` is applied to each result of a scan."""
+        self.log_density, self.low, self.high, self.hold = log_density, low, high, hold
 
     def _x(self, s: Expr) -> Expr:
         t, low, high = _sinh(s), self.low, self.high
@@ -82,11 +83,10 @@ class Integral:
         def height(j: Expr) -> Expr:
             return self._integrand(_between(ends, j + 0.5))
 
-        floor = largest(_PANELS, height) - _NEGLIGIBLE
+        floor = self.hold(largest(_PANELS, height) - _NEGLIGIBLE)
         start = -largest(_PANELS, lambda j: select(height(j) >= floor, -_between(ends, j - 1), -INF))
-        return detach(start), detach(
-            largest(_PANELS, lambda j: select(height(j) >= floor, _between(ends, j + 2), -INF))
-        )
+        stop = largest(_PANELS, lambda j: select(height(j) >= floor, _between(ends, j + 2), -INF))
+        return self.hold(start), self.hold(stop)
 
     @cached_property
     def _ends(self) -> tuple[Expr, Expr]:
@@ -129,7 +129,10 @@ class Integral:
 
     def draw(self, code: Code) -> Expr:
         """Inverts the distribution function: picks a panel by its mass, and then a part of it, twice."""
-        scale = self.log_value - log(self._width)
+        return Integral(self.log_density, self.low, self.high, code.let)._draw(code)
+
+    def _draw(self, code: Code) -> Expr:
+        scale = code.let(largest(_PANELS, lambda j: self._integrand(self._s(j + 0.5))))
         masses = store(code, Tensor.build([4 * _PANELS], lambda j: exp(self._log_term(j) - scale)))
         panel = draw_index(code, const(4 * _PANELS), masses.at) // 4
         start, width = code.let(self._s(panel)), self._width
@@ -178,4 +181,6 @@ class Series:
         return largest(self.count, lambda j: select(self._log_term(j) > floor, f(self.first + j), -INF))
 
     def draw(self, code: Code) -> Expr:
-        return self.first + draw_index(code, const(self.count), lambda j: exp(self._log_term(j) - self.log_value))
+        scale = code.let(largest(self.count, self._log_term))
+        masses = store(code, Tensor.build([self.count], lambda j: exp(self._log_term(j) - scale)))
+        return self.first + draw_index(code, const(self.count), masses.at)

@@ -13,7 +13,7 @@ from ppl.distributions.transformed_vector import TransformedVector
 from ppl.errors import Error
 from ppl.graph.code import Code
 from ppl.graph.derivatives import derivative
-from ppl.graph.distribution import Condition, Parameter, Support
+from ppl.graph.distribution import Condition, Distribution, Parameter, Support
 from ppl.graph.expr import Array, Expr, Kind, const, substitute, walk
 from ppl.graph.scalar import (
     INF,
@@ -87,7 +87,7 @@ class Transformed(Wrapper):
     def __new__(cls, base: Any = None, function: Any = None, *params: Any, inverse: Any = None, **extra: Any) -> Any:
         for name in extra:
             raise Error(f"Transformed has no parameter '{name}'", hint="The form is Transformed(D, f, ..., inverse=g).")
-        if isinstance(base, list | tuple) or getattr(base, "event_shape", ()):
+        if isinstance(base, list | tuple) or (isinstance(base, Distribution) and base.event_shape):
             return TransformedVector(
                 base if isinstance(base, list | tuple) else [base], function, params, inverse, _solve
             )
