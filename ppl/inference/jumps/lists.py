@@ -8,7 +8,7 @@ from ppl.distributions.derived import Ordered
 from ppl.graph.code import Loop, loops_in, scope_expressions
 from ppl.graph.distribution import Distribution
 from ppl.graph.expr import Expr, walk
-from ppl.graph.model import Latent, Site
+from ppl.graph.model import Define, Latent, Site
 from ppl.graph.occurrences import occurrences
 from ppl.inference.jumps.structure import Structure, arrays_of, extent_of, forms_of
 
@@ -149,6 +149,7 @@ class Lists:
         """Whether the elements can trade places, like knots or frequencies: their index is used for nothing else."""
         arrays = {member.latent.array: member for member in self.members}
         roots = [term.value for term in self.structure.terms_on(member.latent for member in self.members)]
+        roots += [s.value for s in self.structure.graph.statements if isinstance(s, Define)]
         nodes = list(walk(*roots))
         loads = [e for e in nodes if e.op == "load" and e.attr in arrays]
         indices = {e.args[axis] for e in loads for axis in arrays[e.attr].axes}

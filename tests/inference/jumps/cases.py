@@ -116,7 +116,8 @@ w ~ Dirichlet(2 * ones(k))
 rate[:k] ~ Gamma(2, h)
 """
 SUMMED = "y ~ Mixture(w, Poisson(rate[:k]))\n"
-LABELLED = "z[:N] ~ Categorical(w)\ny ~ Poisson(rate[z])\n"
+LABELLED = "data exposure: real = 1\nz[:N] ~ Categorical(w)\ny ~ Poisson(exposure * rate[z])\n"
+UNEXPOSED = {"y": [0] * 5, "exposure": 1e-200}
 
 
 def _segments(y, t, level):
@@ -231,14 +232,14 @@ def _logistic(y, X):
 
 
 CASES = {
-    "list": Case(SUM, [3, 6, 4], _sum_of_gammas),
-    "ordered list": Case(SUM.replace("Gamma(2, h)", "Ordered(Gamma(2, h))"), [3, 6, 4], _sum_of_gammas),
+    "list": Case(SUM, [1, 4, 2], _sum_of_gammas),
+    "ordered list": Case(SUM.replace("Gamma(2, h)", "Ordered(Gamma(2, h))"), [1, 4, 2], _sum_of_gammas),
     "mixture": Case(MIXTURE + SUMMED, [0, 1, 6, 8, 0], _mixture, 1),
     "ordered mixture": Case(
         MIXTURE.replace("Gamma(2, h)", "Ordered(Gamma(2, h))") + SUMMED, [0, 1, 6, 8, 0], _mixture, 1
     ),
-    "labelled mixture": Case(MIXTURE + LABELLED, [0, 1, 6, 8, 0], _mixture, 1),
-    "hidden Markov": Case(HIDDEN_MARKOV, [0, 1, 6, 8, 0], _hidden_markov, 1, blank={"y": [0] * 5, "exposure": 1e-200}),
+    "labelled mixture": Case(MIXTURE + LABELLED, [0, 1, 6, 8, 0], _mixture, 1, blank=UNEXPOSED),
+    "hidden Markov": Case(HIDDEN_MARKOV, [0, 1, 6, 8, 0], _hidden_markov, 1, blank=UNEXPOSED),
     "bivariate mixture": Case(
         BIVARIATE,
         [[1, 2], [2, 1.5], [-1, 0], [0, -2]],

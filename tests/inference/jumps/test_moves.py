@@ -147,9 +147,10 @@ def run_with_only(name, kinds, observed):
 
 def assert_exact(post, name, observed):
     probabilities, mean = CASES[name].exact(observed)
-    for k, probability in enumerate(probabilities, CASES[name].lowest):
-        assert assert_mean_of(post, "k", lambda x, k=k: x == k, probability) < 0.02
+    exact = enumerate(probabilities, CASES[name].lowest)
+    errors = [assert_mean_of(post, "k", lambda x, k=k: x == k, probability) for k, probability in exact]
     assert_moments(post, "h", mean)
+    assert max(errors) < 0.02
 
 
 @pytest.mark.parametrize("observed", [False, True], ids=["prior", "posterior"])
