@@ -220,6 +220,9 @@ class _AsPython(ast.NodeTransformer):
     def visit_Compare(self, node):
         return self._wrapped(node, "_count")
 
+    def visit_UnaryOp(self, node):
+        return self._wrapped(node, "_count") if isinstance(node.op, ast.Not) else self.generic_visit(node)
+
     def visit_Assign(self, node):
         target = self.generic_visit(node).targets[0]
         if not isinstance(target, ast.Subscript):
