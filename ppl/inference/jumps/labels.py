@@ -11,7 +11,7 @@ from ppl.compiler.conditionals.update import Blanket
 from ppl.compiler.parts import guards_first, summed
 from ppl.compiler.rewrites.summed_out import SummedOut
 from ppl.compiler.terms import Term, or_impossible
-from ppl.graph.code import Code, Loop, start_of
+from ppl.graph.code import Code, Loop, Scope, start_of
 from ppl.graph.expr import ONE, ZERO, Array, Expr, Kind, const, reduce, substitute, var
 from ppl.graph.model import Latent
 from ppl.graph.scalar import INF, clip, exp, log, logsumexp, select, sum_over, to_int
@@ -76,7 +76,7 @@ class _Independent(Labels):
     def _emit(self, code: Code, ledger: Ledger, total: Expr) -> None:
         array, at = self.latent.array, self.at
         table = Array("table", (count_of(array), *array.shape))
-        scope = (*[Loop(v, ZERO, const(n)) for v, n in zip(at, array.shape, strict=True)], self._exists(at))
+        scope: Scope = (*[Loop(v, ZERO, const(n)) for v, n in zip(at, array.shape, strict=True)], self._exists(at))
         uppers = {site.dist.support().upper for site in self.latent.sites}
         upper = next(iter(uppers)) if len(uppers) == 1 and not any(e.free for e in uppers) else INF
         # With the values outermost, what a component's density needs, such as an inverse, is computed once.
