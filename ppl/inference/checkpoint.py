@@ -12,6 +12,7 @@ import functools
 import glob
 import hashlib
 import json
+import sys
 import time
 import types
 from collections.abc import Iterator, Mapping
@@ -20,7 +21,6 @@ from typing import Any
 
 import numpy as np
 
-import ppl
 from ppl.errors import Error
 from ppl.frontend.model import Model
 from ppl.inference.call import Call
@@ -84,7 +84,7 @@ def _identity(call: Call) -> dict[str, str]:
     """By the words that a refusal uses."""
     settings, programs = call.settings, call.programs
     parts = {
-        "another release of ppl": ppl.__version__,
+        "another release of ppl": sys.modules["ppl"].__version__,
         "another model": [program.model for program in programs],
         "other data": [(program.graph.data, program.graph.labels, inputs_of(program).others) for program in programs],
         "another method": (settings.method, call.arguments),

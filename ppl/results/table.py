@@ -59,7 +59,8 @@ class Table:
         places = {"r_hat": 3, "exists": 3, "mcse": decimals + 1}
         if 0 < (error := row.get("mcse", math.nan)) < 10.0**-decimals and abs(row.get("mean", size)) < size / 10:
             places["mean"] = places["mcse"] = 1 - math.floor(math.log10(error))  # a rare event's probability, say
-        return [_number(v, 0 if c.startswith("ess") else places.get(c, decimals)) for c, v in row.items()]
+        places |= {c: -20 for c in row if c.startswith("ess")}  # whole, and short if huge
+        return [_number(v, places.get(c, decimals)) for c, v in row.items()]
 
     def __str__(self) -> str:
         rows = [["", *self.columns]] + [

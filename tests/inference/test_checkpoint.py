@@ -14,8 +14,16 @@ SAVING_OFTEN = f"""
 import sys, ppl
 from ppl.inference import checkpoint, runner
 from tests.runs import groups
-checkpoint.SECONDS_BETWEEN_SAVES, checkpoint._SHARE_OF_TIME, runner.SLICE_SECONDS = 0, 1, 0.002
-ppl.infer(groups(), checkpoint=sys.argv[1], **{LONG})
+advance, save, unsaved = runner.Runner.advance, checkpoint.Checkpoint.save, []
+def briefly(self):
+    end, self.end = self.end, min(self.end, self.n + 433)
+    advance(self)
+    self.end = end
+    unsaved.append(self)
+runner.Runner.advance = briefly
+checkpoint.Checkpoint.due = property(lambda self: bool(unsaved))
+checkpoint.Checkpoint.save = lambda self, runners: (save(self, runners), unsaved.clear())
+ppl.infer(groups(), checkpoint=sys.argv[1], workers=1, **{LONG})
 """
 
 
@@ -37,11 +45,11 @@ def kill_after_saves(process, path, saves):
 
 @pytest.mark.parametrize("kills", [2, pytest.param(12, marks=pytest.mark.long)])
 def test_after_kill_9_the_same_call_gives_the_same_draws(kills, tmp_path):
-    """The run spends half its time saving, so kills fall inside writes too."""
+    """The run saves every few hundred iterations, so kills fall inside writes too."""
     path, whole = tmp_path / "run.checkpoint", ppl.infer(groups(), **LONG)
     for number in range(kills):
         status = kill_after_saves(python(SAVING_OFTEN, path, PYTHONHASHSEED=number), path, 12 // kills + number % 3)
-        assert status or number
+        assert status or number  # the first kill, at least, came before the end
     assert_same_draws(ppl.infer(groups(), checkpoint=path, **LONG), whole)
     assert list(tmp_path.iterdir()) == [path]
 

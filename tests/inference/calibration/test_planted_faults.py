@@ -67,7 +67,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("check", ["calibrate", "geweke"])
+@pytest.mark.parametrize("check", [pytest.param("calibrate", marks=pytest.mark.long), "geweke"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_wrong_kernel_is_caught_and_its_variable_named(fault, check, monkeypatch):
     plant, method, symptom = FAULTS[fault]
