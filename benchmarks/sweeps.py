@@ -7,6 +7,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numba
@@ -26,7 +27,7 @@ tau ~ Gamma(1, rate=1)
 a[:J] ~ Normal(mu, prec=tau_group)
 y ~ Normal(a[group], prec=tau)
 """
-_SECONDS, _REPEATS, _ROWS_PER_GROUP = 0.2, 3, 100
+_SECONDS, _REPEATS = 0.2, 3
 
 
 @numba.njit
@@ -59,7 +60,7 @@ def mixture_by_hand(rng: Any, sweeps: int, y: np.ndarray) -> None:
 
 @numba.njit
 def groups_by_hand(rng: Any, sweeps: int, y: np.ndarray, group: np.ndarray, size: int) -> None:
-    count, total, a = np.bincount(group), np.bincount(group, y), np.zeros(size)
+    count, total, a = np.bincount(group, minlength=size), np.bincount(group, y, size), np.zeros(size)
     mu, tau_group, tau = 0.0, 1.0, 1.0
     for _ in range(sweeps):
         for j in range(size):
@@ -94,8 +95,8 @@ def _mixture(rng: np.random.Generator, points: int) -> Data:
     return {"eruptions": rng.normal(np.where(rng.random(points) < 0.35, 2.0, 4.3), 0.4)}
 
 
-def _groups(rng: np.random.Generator, size: int) -> Data:
-    group = rng.integers(size, size=_ROWS_PER_GROUP * size)
+def _groups(rng: np.random.Generator, size: int, rows: int) -> Data:
+    group = rng.integers(size, size=rows * size)
     return {"y": rng.normal(rng.normal(size=size)[group]), "group": group, "J": size}
 
 
@@ -145,7 +146,8 @@ def main() -> None:
     cases = [
         Case("pixels", 256 * 256, ppl.load(GALLERY / "denoise.ppl"), _image, image_by_hand),
         Case("points in a mixture", 100_000, ppl.load(GALLERY / "faithful.ppl"), _mixture, mixture_by_hand),
-        Case(f"groups of {_ROWS_PER_GROUP} rows", 1000, ppl.parse(GROUPS), _groups, groups_by_hand),
+        Case("groups of 10 rows", 1000, ppl.parse(GROUPS), partial(_groups, rows=10), groups_by_hand),
+        Case("groups of 100 rows", 1000, ppl.parse(GROUPS), partial(_groups, rows=100), groups_by_hand),
         Case("years around a change point", 10_000, ppl.load(GALLERY / "coal.ppl"), _change, change_by_hand),
     ]
     print("| Size | Sweep, ms | By hand, ms | Ours over by hand | Start-up, s | Peak memory, MB |")
