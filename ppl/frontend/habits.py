@@ -123,7 +123,7 @@ def for_characters(text: str) -> str | None:
         for plain, others in _LOOK_ALIKES.items():
             if character in others:
                 return f"'{character}' may have been pasted from a document. Type {plain} in its place."
-        if not character.isascii() and unicodedata.category(character) in ("Zs", "Zl", "Zp", "Cf"):
+        if character not in " \t" and unicodedata.category(character) in ("Zs", "Zl", "Zp", "Cf", "Cc"):
             return "This invisible character may have been pasted from a document. Delete it, or type a space."
     return None
 

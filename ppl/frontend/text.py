@@ -97,7 +97,10 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = 
         raise Error(f"cannot read the model {path}: {getattr(error, 'strerror', error)}", hint=hint) from None
     if len(raw) > limits.FILE_BYTES:
         raise too_long(str(path))
-    return TextModel(_decoded(raw, str(path)), str(path), functions)
+    text = _decoded(raw, str(path))
+    if not text.strip():
+        raise Error(f"the model {path} is empty")
+    return TextModel(text, str(path), functions)
 
 
 def _decoded(raw: bytes, file: str) -> str:

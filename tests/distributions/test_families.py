@@ -89,13 +89,8 @@ MULTIVARIATE = [
 ]  # fmt: skip
 
 
-def cases(table, slow=False):
-    """A slow test is quick only for the first row of each family."""
-    heads = [row[0].partition("(")[0] for row in table]
-    marks = [[pytest.mark.long] * (slow and heads.index(head) < n) for n, head in enumerate(heads)]
-    return pytest.mark.parametrize(
-        "row", [pytest.param(r, id=r[0], marks=m) for r, m in zip(table, marks, strict=True)]
-    )
+def cases(table):
+    return pytest.mark.parametrize("row", table, ids=[row[0] for row in table])
 
 
 def named(values):
@@ -132,7 +127,7 @@ def test_density_and_tails(row):
             np.testing.assert_allclose(np.array(found)[trusted], exact[trusted], rtol=1e-7, atol=1e-9)
 
 
-@cases(SCALAR, slow=True)
+@cases(SCALAR)
 def test_gradients_of_density_and_tails(row):
     family, values, points = row
     dist = reference.distribution(family, named(values))
@@ -159,7 +154,7 @@ def test_draws(row):
         assert_follows(draws, lambda x: np.exp(dist.logcdf(x)), dist.discrete)
 
 
-@cases(MULTIVARIATE, slow=True)
+@cases(MULTIVARIATE)
 def test_multivariate_density_and_gradients(row):
     family, values, points = row[:3]
     sizes = "N, K, K" if np.ndim(points) == 3 else "N, K"

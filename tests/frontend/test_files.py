@@ -49,6 +49,8 @@ def test_a_file_as_people_save_it(form, tmp_path):
     [
         ("é ~ Flat()".encode("latin-1"), "not UTF-8"),
         ("x ~ Flat()".encode("utf-16-le"), "not UTF-8"),
+        (b"", "is empty"),
+        (b"\x1b[32mx ~ Flat()", "invisible character"),
         (b"if 1:\n\tx = 1\n        y = 2", "tabs or with spaces"),
     ],
 )
