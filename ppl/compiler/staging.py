@@ -192,6 +192,7 @@ def _keys(e: Expr, moving: frozenset[Expr], seen: dict[Expr, frozenset[Expr]]) -
 class _Stager:
     def __init__(self, reversible: bool) -> None:
         self.reversible, self.cost = reversible, Costs()
+        self.loops: dict[Expr, Loop] = {}
         self.data_tables: dict[Expr, Expr] = {}
         self.entries: set[Expr] = set()  # what tables are filled with
 
@@ -260,6 +261,13 @@ class _Stager:
             self.data_tables[e] = array[tuple(v - int(v.low) for v in variables)]
         return self.data_tables[e]
 
+    def loop_over(self, key: Expr, e: Expr) -> Loop:
+        """One loop for each key, so that tables within tables are recognised when they recur."""
+        fresh = Loop.over(int(key.high) + 1, int(key.low))
+        loop = self.loops.setdefault(key, fresh)
+        self.loops[loop.var] = loop
+        return loop if loop.var is key or loop.var not in e.free else fresh
+
     def table(self, e: Expr, frames: list[_Frame], sums: tuple[Loop, ...]) -> Expr | None:
         level = next(n for n, frame in enumerate(frames) if frame.writes.isdisjoint(e.reads))
         outer, home = frames[:level], frames[level]
@@ -279,7 +287,7 @@ class _Stager:
         if e not in home.tables:
             # Reverse mode needs every pass's values, so each pass of an outer loop gets its own row.
             rows = [f.loop.var for f in outer if f.loop] if self.reversible else []
-            loops = [Loop.over(int(key.high) + 1, int(key.low)) for key in keys]
+            loops = [self.loop_over(key, e) for key in keys]
             shape = tuple(int(_extent(key)) for key in (*rows, *keys))
             index = tuple(v - int(v.low) for v in (*rows, *[loop.var for loop in loops]))
             value, code = substitute(e, {key: loop.var for key, loop in zip(keys, loops, strict=True)}), Code()

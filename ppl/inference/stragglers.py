@@ -42,8 +42,8 @@ def rescue(program: Program, states: Sequence[np.ndarray]) -> list[str]:
         return []
     likelihood = np.array([_likelihood(program).density.bind(state)() for state in states])
     notes = []
-    for turn, n in enumerate(n for n in behind if likelihood[n] < likelihood[leaders].min() - gap / 2):
-        leader = leaders[turn % len(leaders)]
+    for turn, n in enumerate(int(n) for n in behind if likelihood[n] < likelihood[leaders].min() - gap / 2):
+        leader = int(leaders[turn % len(leaders)])
         states[n][:] = states[leader]
         notes.append(
             f"Early in warm-up, chain {n} was {joint[leader] - joint[n]:,.0f} below chain {leader} in log density, "

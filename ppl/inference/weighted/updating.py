@@ -175,6 +175,8 @@ def update(
     if not isinstance(post, TemperedPosterior):
         made = f"a result of {post.method}" if hasattr(post, "method") else f"a {type(post).__name__}"
         hint = 'Start with ppl.infer(model, data, method="smc", algorithm="tempering").'
+        if hasattr(post, "filtered"):
+            made, hint = "one of a particle filter", "ppl.Filter takes a series one observation at a time."
         raise Error(f"update needs a result of the SMC sampler, but got {made}", hint=hint)
     old = post._origin[0] if post._origin and model is None else program_behind(post, model)
     options, runs = post._options, len(post.temperatures)
