@@ -68,6 +68,10 @@ y ~ StudentT(5, a[g], 1)
         {"X": X},
     ),
     "logistic": ("data X: real[N, K]\ndata y: int[N]\nb[:K] ~ Normal(0, 1.5)\ny ~ Bernoulli(logit=X @ b)", {"X": X}),
+    "robust line": (
+        "data X: real[N, K]\ndata y: real[N]\na ~ Normal(0, 1)\nb ~ Normal(0, 1)\ny ~ StudentT(4, a + b * X[:, 0], 1)",
+        {"X": X},
+    ),
     "mixture": (
         """
 data y: real[N]

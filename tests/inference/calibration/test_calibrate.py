@@ -32,6 +32,7 @@ def long(*case):
         *[long(name, "auto", {}) for name in ("groups", "hidden chain", "change point", "steps")],
         long("constrained", "nuts", {}),
         long("regression", "auto", {"recompile": True, "replications": 100}),
+        long("robust line", "gibbs", {"recompile": True, "replications": 100}),
         long("walk", "smc", {"particles": 1000, "draws": 200}),
         long("unknown walk", "pmmh", {"particles": 50}),
         long("unknown walk", "pgibbs", {"particles": 10}),

@@ -30,7 +30,7 @@ METHODS = [
     ("feedback", "gibbs", {}),
     *[long(name, "gibbs", {}) for name in ("conjugate", "groups", "regression", "logistic", "mixture", "counts")],
     *[long(name, "gibbs", {}) for name in ("change point", "hidden chain", "unknown walk", "volatility")],
-    *[long(name, "gibbs", {}) for name in ("thinned count", "causes", "tied dice")],
+    *[long(name, "gibbs", {}) for name in ("thinned count", "causes", "tied dice", "robust line")],
     *[long(name, "mh", {}) for name in ("mixture", "counts")],
     # An option of NUTS makes auto choose among the plans that sum out and non-centre.
     *[long(name, "auto", {"target_accept": 0.8}) for name in ("groups", "mixture", "change point", "hidden chain")],
