@@ -7,11 +7,11 @@ import numpy as np
 
 import ppl
 from ppl.inference.compiled import program_of
-from ppl.inference.langevin import Langevin
 from ppl.inference.optimize.stepping import Stepper
 from ppl.inference.plan import problem_of
 from ppl.inference.program import Program
-from ppl.inference.runner import start_chain
+from ppl.inference.running.runner import start_chain
+from ppl.inference.samplers.langevin import Langevin
 
 MODEL = ppl.parse("""
 data X: real[N, K]

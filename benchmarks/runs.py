@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 
 import ppl
-from ppl.inference import runner
+from ppl.inference.running import runner
 from ppl.results.advice import advise
 
 GROUPS = ppl.parse("""

@@ -63,7 +63,6 @@ from ppl.frontend.text import load, parse
 if TYPE_CHECKING:
     from ppl import kernels
     from ppl.data.sources import read_data
-    from ppl.inference.batches import infer_each
     from ppl.inference.calibration.calibrate import calibrate
     from ppl.inference.calibration.geweke import geweke
     from ppl.inference.compiled import Compiled, compile
@@ -72,9 +71,10 @@ if TYPE_CHECKING:
     from ppl.inference.optimize import optimize
     from ppl.inference.particles.forecast import forecast
     from ppl.inference.particles.online import Filter
-    from ppl.inference.pointwise import compare_loo, log_likelihood, loo
-    from ppl.inference.predict import predict
-    from ppl.inference.simulate import simulate
+    from ppl.inference.prediction.pointwise import compare_loo, log_likelihood, loo
+    from ppl.inference.prediction.predict import predict
+    from ppl.inference.prediction.simulate import simulate
+    from ppl.inference.running.batches import infer_each
     from ppl.inference.weighted.comparison import compare
     from ppl.inference.weighted.updating import update
     from ppl.reporting import report
@@ -93,21 +93,21 @@ _LAZY = {
     "Posterior": "results.posterior",
     "calibrate": "inference.calibration.calibrate",
     "compare": "inference.weighted.comparison",
-    "compare_loo": "inference.pointwise",
+    "compare_loo": "inference.prediction.pointwise",
     "compile": "inference.compiled",
     "extend": "inference.infer",
     "forecast": "inference.particles.forecast",
     "geweke": "inference.calibration.geweke",
     "infer": "inference.infer",
-    "infer_each": "inference.batches",
-    "log_likelihood": "inference.pointwise",
-    "loo": "inference.pointwise",
+    "infer_each": "inference.running.batches",
+    "log_likelihood": "inference.prediction.pointwise",
+    "loo": "inference.prediction.pointwise",
     "optimize": "inference.optimize",
-    "predict": "inference.predict",
+    "predict": "inference.prediction.predict",
     "read": "results.storage",
     "read_data": "data.sources",
     "report": "reporting",
-    "simulate": "inference.simulate",
+    "simulate": "inference.prediction.simulate",
     "update": "inference.weighted.updating",
 }
 

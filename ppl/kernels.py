@@ -22,10 +22,10 @@ from ppl.inference.kernels.custom import Context, Custom
 from ppl.inference.kernels.hastings import fixed_walk_step, hastings_step
 from ppl.inference.kernels.mixture import mixture_step
 from ppl.inference.kernels.tempering import Tempering
-from ppl.inference.methods import METRICS
 from ppl.inference.options import flag, names_in
+from ppl.inference.samplers.methods import METRICS
+from ppl.inference.samplers.trajectories import DEEPEST
 from ppl.inference.settings import between, one_of, whole
-from ppl.inference.trajectories import DEEPEST
 
 __all__ = ["Kernel", "auto", "custom", "cycle", "gibbs", "hmc", "mala", "mh", "mixture", "nuts", "slice", "tempering"]
 

@@ -18,9 +18,9 @@ import numpy as np
 import ppl
 from ppl.data.text import printable
 from ppl.errors import Error
-from ppl.inference.explain import explain
-from ppl.inference.predict import predict
-from ppl.inference.rebinding import program_behind
+from ppl.inference.explaining.explain import explain
+from ppl.inference.prediction.predict import predict
+from ppl.inference.prediction.rebinding import program_behind
 from ppl.results.files import write_text
 from ppl.results.html import escape, estimates_html, warnings_html
 from ppl.results.plots.elements import choose, default_names, is_discrete

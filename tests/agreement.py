@@ -8,8 +8,8 @@ import pytest
 import ppl
 from ppl.codegen import twin
 from ppl.compiler.terms import density, or_impossible
+from ppl.inference.samplers.space import Space
 from ppl.inference.settings import streams
-from ppl.inference.space import Space
 from tests import reference
 from tests.as_python import as_python
 

@@ -20,7 +20,7 @@ from ppl.inference.program import Program, State
 from ppl.inference.settings import one_of
 
 if TYPE_CHECKING:
-    from ppl.inference.conditional import Conditional
+    from ppl.inference.explaining.conditional import Conditional
 
 
 class Compiled:
@@ -58,13 +58,13 @@ class Compiled:
 
     def conditional(self, name: str, state: State) -> Conditional:
         """A latent's full conditional, with `mean()`, `sd()` and `logpdf(x)`."""
-        from ppl.inference.conditional import conditional
+        from ppl.inference.explaining.conditional import conditional
 
         return conditional(self._program, self._program.latent(name), self._valid(state))
 
     def explain(self, format: str = "text") -> str:
         """Each latent's blanket, conditional and sampler; "latex" gives the formulas, and "dot" the graph."""
-        from ppl.inference.explain import FORMATS, explain
+        from ppl.inference.explaining.explain import FORMATS, explain
 
         return explain(self._program, one_of("format", format, FORMATS))
 

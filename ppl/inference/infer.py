@@ -9,23 +9,23 @@ from dataclasses import replace
 from typing import Any
 
 from ppl.errors import Error
-from ppl.inference.call import Call
 from ppl.inference.compiled import program_of
+from ppl.inference.running.call import Call
+from ppl.inference.running.workers import as_executor
 from ppl.inference.settings import Seed, Settings, between, check_options, one_of, seed_sequence, whole
-from ppl.inference.workers import as_executor
 from ppl.results.posterior import Posterior
 
 # Each is `function(program, settings, **options)` in a module of this package, imported when first used.
 METHODS = {
-    "auto": "auto.auto",
-    "nuts": "methods.nuts",
-    "hmc": "methods.hmc",
-    "mala": "methods.mala",
-    "mh": "methods.mh",
-    "slice": "methods.slice_",
-    "gibbs": "methods.gibbs",
-    "ula": "langevin.ula",
-    "sgld": "langevin.sgld",
+    "auto": "planning.auto.auto",
+    "nuts": "samplers.methods.nuts",
+    "hmc": "samplers.methods.hmc",
+    "mala": "samplers.methods.mala",
+    "mh": "samplers.methods.mh",
+    "slice": "samplers.methods.slice_",
+    "gibbs": "samplers.methods.gibbs",
+    "ula": "samplers.langevin.ula",
+    "sgld": "samplers.langevin.sgld",
     "is": "weighted.importance.importance",
     "rejection": "weighted.rejection.rejection",
     "smc": "weighted.smc.smc",
@@ -78,7 +78,7 @@ def infer(
     call = call_of(model, data, given, method, settings, options)
     call.executor = as_executor(executor)
     if checkpoint is not None:
-        from ppl.inference.checkpoint import Checkpoint
+        from ppl.inference.running.checkpoint import Checkpoint
 
         call.checkpoint = Checkpoint(checkpoint, call, seeded=seed is not None)
     return call.run()

@@ -11,7 +11,7 @@ from ppl.compiler.terms import Term, density, or_impossible
 from ppl.errors import Error
 from ppl.graph.model import Site
 from ppl.inference.program import Program
-from ppl.inference.space import Space
+from ppl.inference.samplers.space import Space
 from ppl.inference.steps import Cycle, KernelStep, Step
 
 
@@ -54,7 +54,7 @@ class Problem:
         """Steps that update these latents, each on its Markov blanket."""
         if not names:
             return []
-        from ppl.inference.gibbs import sweep  # most gradient runs never need it
+        from ppl.inference.samplers.gibbs import sweep  # most gradient runs never need it
 
         key = (self, "gibbs", style, scan, *names)
         return list(self.program.cached(key, lambda: sweep(self, names, style, scan)))

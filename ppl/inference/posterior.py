@@ -14,8 +14,8 @@ from ppl.data.arrays import Coded
 from ppl.errors import Error, did_you_mean
 from ppl.frontend.text import TextModel
 from ppl.graph.expr import Kind
-from ppl.inference.memory import check_room
 from ppl.inference.program import Program
+from ppl.inference.running.memory import check_room
 from ppl.results.advice import Watched
 from ppl.results.posterior import Inputs, Posterior, Variable
 
@@ -43,7 +43,7 @@ def bound_data(inputs: Inputs, labels: Mapping[str, np.ndarray]) -> dict[str, An
 
 
 def _log_likelihood(post: Posterior) -> Posterior:
-    from ppl.inference.pointwise import log_likelihood
+    from ppl.inference.prediction.pointwise import log_likelihood
 
     return log_likelihood(post)
 

@@ -5,7 +5,7 @@ import pytest
 
 import ppl
 from ppl.codegen import native
-from ppl.inference.space import Space
+from ppl.inference.samplers.space import Space
 from tests.compiler.rewrites.free import evaluate
 
 HEADER = "data y: real[T]\ndata skip: int[T]\na[:3] ~ Normal(0, 1)\nu[:T] ~ Normal(0, 1)\n"

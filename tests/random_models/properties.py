@@ -12,9 +12,9 @@ import ppl
 from ppl.compiler.rewrites.noncentred import hierarchical
 from ppl.compiler.rewrites.sufficient import sufficient
 from ppl.compiler.terms import density, or_impossible
-from ppl.inference.candidates import Candidates
-from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem
+from ppl.inference.planning.candidates import Candidates
+from ppl.inference.samplers.hamiltonian import Hamiltonian, Tuning
 from tests import reference
 from tests.agreement import Free, in_python, on_the_twin
 

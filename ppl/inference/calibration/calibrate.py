@@ -17,16 +17,16 @@ import numpy as np
 from ppl.data.arrays import Coded
 from ppl.errors import Error
 from ppl.inference.calibration.joint import Joint, fractional_ranks
-from ppl.inference.call import portable
 from ppl.inference.compiled import Compiled
 from ppl.inference.infer import NOT_CHAINS, infer
-from ppl.inference.observing import Observing
 from ppl.inference.options import flag
+from ppl.inference.prediction.observing import Observing
+from ppl.inference.prediction.simulate import bind_for_simulation
 from ppl.inference.program import Program
-from ppl.inference.progress import Progress
+from ppl.inference.running.call import portable
+from ppl.inference.running.progress import Progress
+from ppl.inference.running.workers import as_executor, gathered, packed
 from ppl.inference.settings import Seed, between, seed_sequence, whole
-from ppl.inference.simulate import bind_for_simulation
-from ppl.inference.workers import as_executor, gathered, packed
 from ppl.results.calibration import Calibration
 from ppl.results.posterior import Posterior, quietly
 

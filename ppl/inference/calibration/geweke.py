@@ -25,12 +25,12 @@ from ppl.inference.compiled import Compiled
 from ppl.inference.infer import call_of, method_name
 from ppl.inference.kernels.base import within
 from ppl.inference.kernels.tempering import Tempering
-from ppl.inference.observing import Observing
 from ppl.inference.posterior import Layout
-from ppl.inference.progress import Progress
-from ppl.inference.runner import Runner
+from ppl.inference.prediction.observing import Observing
+from ppl.inference.prediction.simulate import bind_for_simulation
+from ppl.inference.running.progress import Progress
+from ppl.inference.running.runner import Runner
 from ppl.inference.settings import Seed, Settings, between, seed_sequence, streams, whole
-from ppl.inference.simulate import bind_for_simulation
 from ppl.inference.steps import Chain, Cycle, KernelStep, Step
 from ppl.results.calibration import Calibration
 

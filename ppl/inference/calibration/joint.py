@@ -16,8 +16,8 @@ from ppl.errors import Error
 from ppl.graph.code import Code, argument, scope_expressions
 from ppl.graph.model import Site
 from ppl.inference.posterior import posterior_of
+from ppl.inference.prediction.simulate import draw_prior, unobserved
 from ppl.inference.program import Program
-from ppl.inference.simulate import draw_prior, unobserved
 
 LOG_LIKELIHOOD = "log-likelihood"  # no variable can have this name
 _ROUNDING = 1e-12

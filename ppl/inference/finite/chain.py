@@ -15,7 +15,7 @@ from ppl.inference.finite import equilibrium
 from ppl.inference.finite.equilibrium import MOST_DENSE, Matrix, restricted
 from ppl.inference.finite.paths import Paths
 from ppl.inference.finite.states import States, counted, listed, stochastic
-from ppl.inference.memory import check_room
+from ppl.inference.running.memory import check_room
 from ppl.inference.settings import Seed, between, seed_sequence, streams, whole
 
 _LONGEST = 2**62  # steps

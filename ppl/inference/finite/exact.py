@@ -19,13 +19,13 @@ from ppl.compiler.terms import density, or_impossible
 from ppl.errors import Error
 from ppl.graph.code import Code, argument
 from ppl.graph.model import Latent
-from ppl.inference.gibbs import Sweep
 from ppl.inference.kernels.base import Kernel, as_kernel, completed
 from ppl.inference.kernels.hastings import Hastings
 from ppl.inference.kernels.mixture import Mixture
 from ppl.inference.kernels.standard import gibbs_step
 from ppl.inference.plan import Problem
 from ppl.inference.program import Program
+from ppl.inference.samplers.gibbs import Sweep
 from ppl.inference.steps import Cycle, Step
 
 Move = Callable[[np.ndarray], np.ndarray]  # distributions in rows, to the same after one step

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.inference.finite.equilibrium import Matrix
-from ppl.inference.memory import check_room
+from ppl.inference.running.memory import check_room
 from ppl.runtime.jit import floats, helper, integers, routine
 from ppl.runtime.random import Stream, draw_uniform
 from ppl.runtime.vectors import Pointer

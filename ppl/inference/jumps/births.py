@@ -10,8 +10,6 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from ppl.compiler.conditionals.conjugate import Collected
 from ppl.compiler.conditionals.update import Blanket
 from ppl.compiler.forward import draw_site, store_draw, within_bounds
@@ -85,10 +83,6 @@ def from_free(array: Array, value: Expr) -> Mapped:
 def is_plain(latent: Latent) -> bool:
     """Whether its elements are real numbers, each with a distribution of its own."""
     return not latent.discrete and forms_of(latent) == {"box"} and not any(site.value.rank for site in latent.sites)
-
-
-def blank_fits(graph: Graph) -> np.ndarray:
-    return np.zeros(FIT_ROWS * max(graph.state_size, 1))
 
 
 class Fits:

@@ -18,9 +18,9 @@ from ppl.graph.expr import Expr
 from ppl.graph.model import Factor, Graph, Output, Require, Site
 from ppl.inference.jumps.rjmcmc import run
 from ppl.inference.posterior import bound_data, inputs_of
+from ppl.inference.prediction.simulate import covered
 from ppl.inference.program import Program
 from ppl.inference.settings import Settings
-from ppl.inference.simulate import covered
 from ppl.results.jumps import SELECTOR
 from ppl.results.posterior import Posterior
 

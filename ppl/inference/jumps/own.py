@@ -14,13 +14,13 @@ from ppl.errors import Error
 from ppl.frontend.model import Model
 from ppl.graph.definitions import element_name
 from ppl.inference.compiled import as_model
-from ppl.inference.initial import Starter
 from ppl.inference.jumps import bijections as b
 from ppl.inference.jumps.halves import Half, bind_half
 from ppl.inference.jumps.ledger import ROWS, Ledger
 from ppl.inference.jumps.move import WARNING, Edit, Jump
 from ppl.inference.jumps.structure import forms_of
 from ppl.inference.program import Program
+from ppl.inference.running.initial import Starter
 from ppl.inference.settings import streams
 from ppl.inference.steps import Chain, Generated, Transition
 

@@ -17,7 +17,7 @@ from ppl.graph.model import Latent
 from ppl.inference.jumps.coordinates import Coordinates
 from ppl.inference.plan import Problem
 from ppl.inference.posterior import Layout
-from ppl.inference.runner import Runner, start_chain
+from ppl.inference.running.runner import Runner, start_chain
 from ppl.inference.steps import Cycle, Step
 
 Model = Mapping[Latent, int]  # a value for each switch that exists

@@ -9,8 +9,6 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.graph.model import Latent
-from ppl.inference.candidates import Candidates
-from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.jumps import changes
 from ppl.inference.jumps.collapsed import Collapsed, collapses
 from ppl.inference.jumps.coordinates import Coordinates
@@ -26,8 +24,10 @@ from ppl.inference.jumps.redraws import Redraws
 from ppl.inference.jumps.structure import Structure, local_dependents, names_of
 from ppl.inference.jumps.switches import EachModel, Tuned, exists_in, models_of
 from ppl.inference.plan import Problem
+from ppl.inference.planning.candidates import Candidates
+from ppl.inference.samplers.hamiltonian import Hamiltonian, Tuning
+from ppl.inference.samplers.walks import Walk
 from ppl.inference.steps import Step
-from ppl.inference.walks import Walk
 
 if TYPE_CHECKING:
     from ppl.inference.jumps.own import Pair

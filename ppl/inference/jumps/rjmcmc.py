@@ -7,7 +7,6 @@ from typing import Any
 
 from ppl.errors import Error
 from ppl.graph.code import loops_in
-from ppl.inference.driver import run_chains
 from ppl.inference.jumps.move import WARNING
 from ppl.inference.jumps.plan import Planner, planner_of
 from ppl.inference.jumps.review import review
@@ -15,6 +14,7 @@ from ppl.inference.jumps.structure import Structure, extent_of
 from ppl.inference.options import flag
 from ppl.inference.plan import Problem, problem_of
 from ppl.inference.program import Program
+from ppl.inference.running.driver import run_chains
 from ppl.inference.settings import Settings
 from ppl.results.jumps import SELECTOR, JumpPosterior, ModelSpace
 from ppl.results.posterior import Posterior

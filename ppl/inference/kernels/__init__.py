@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from ppl.errors import Error
-from ppl.inference.driver import sample
 from ppl.inference.kernels.base import as_kernel, whole_step
 from ppl.inference.kernels.review import review
 from ppl.inference.program import Program
+from ppl.inference.running.driver import sample
 from ppl.inference.settings import Settings
 from ppl.results.posterior import Posterior
 

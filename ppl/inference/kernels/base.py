@@ -11,8 +11,8 @@ from ppl.compiler.terms import dependencies, through
 from ppl.errors import Error
 from ppl.graph.code import scope_expressions
 from ppl.graph.model import Graph
-from ppl.inference.auto import steps_for
 from ppl.inference.plan import Problem, problem_of
+from ppl.inference.planning.auto import steps_for
 from ppl.inference.program import Program
 from ppl.inference.steps import Cycle, Step
 

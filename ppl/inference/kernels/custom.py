@@ -14,8 +14,8 @@ from ppl.compiler.terms import density
 from ppl.errors import Error, did_you_mean
 from ppl.graph.code import kept
 from ppl.inference.kernels.tempering import power_of
-from ppl.inference.observing import data_in
 from ppl.inference.plan import Problem
+from ppl.inference.prediction.observing import data_in
 from ppl.inference.program import State
 from ppl.inference.steps import Chain, Step, Transition
 from ppl.runtime.jit import KERNEL, prototype

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from ppl.errors import Error
-from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.kernels.base import automatic, in_turn, refuse_deciders
 from ppl.inference.plan import Problem
+from ppl.inference.samplers.hamiltonian import Hamiltonian, Tuning
+from ppl.inference.samplers.walks import Walk
 from ppl.inference.steps import Step
-from ppl.inference.walks import Walk
 
 
 def _continuous(problem: Problem, names: Sequence[str], what: str) -> Sequence[str]:
@@ -48,7 +48,7 @@ def walk_step(problem: Problem, names: Sequence[str], target_accept: float | Non
 
 def gibbs_step(problem: Problem, names: Sequence[str], scan: str, blocks: bool) -> Step:
     from ppl.compiler.conditionals.choose import Chooser, single  # most gradient runs never need them
-    from ppl.inference.gibbs import Sweep
+    from ppl.inference.samplers.gibbs import Sweep
 
     names = names or problem.names
     refuse_deciders(problem, names, "gibbs")

@@ -16,16 +16,16 @@ import numpy as np
 from ppl.codegen.native import aligned_zeros
 from ppl.errors import Error
 from ppl.graph.scalar import maximum
-from ppl.inference.initial import Starter
 from ppl.inference.kernels.base import as_kernel, automatic, completed, deciders, in_turn
 from ppl.inference.kernels.tempering import is_prior, raised, with_power
-from ppl.inference.langevin import Langevin
 from ppl.inference.optimize.mode import ITERATIONS, ascend, finish
 from ppl.inference.optimize.search import Search
 from ppl.inference.optimize.stepping import Stepper
 from ppl.inference.options import flag, tabulated
 from ppl.inference.plan import Problem, problem_of
-from ppl.inference.progress import Progress
+from ppl.inference.running.initial import Starter
+from ppl.inference.running.progress import Progress
+from ppl.inference.samplers.langevin import Langevin
 from ppl.inference.settings import between, one_of, whole
 from ppl.inference.steps import Chain, Generated, Step, Transition
 from ppl.results.optimum import Optimum

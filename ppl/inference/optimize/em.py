@@ -14,8 +14,8 @@ import numpy as np
 from ppl.errors import Error
 from ppl.inference.optimize.marginal import Marginal
 from ppl.inference.optimize.search import Search
+from ppl.inference.samplers.surface import Function, climb, hessian
 from ppl.inference.settings import between, whole
-from ppl.inference.surface import Function, climb, hessian
 from ppl.results.optimum import Optimum
 
 Update = Callable[[np.ndarray, int], np.ndarray]  # the draws and the iterations since half-way, to a new position

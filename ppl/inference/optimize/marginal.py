@@ -20,18 +20,18 @@ from ppl.compiler.terms import Term, dependencies, through
 from ppl.errors import Error
 from ppl.frontend.model import Model
 from ppl.graph.model import Site
-from ppl.inference.auto import plan_of
 from ppl.inference.infer import infer
 from ppl.inference.kernels.base import automatic, deciders, in_turn
 from ppl.inference.optimize.peak import Peak, plain_space
 from ppl.inference.optimize.search import Search
 from ppl.inference.optimize.stepping import Stepper
 from ppl.inference.plan import Problem
+from ppl.inference.planning.auto import plan_of
 from ppl.inference.program import Program
-from ppl.inference.progress import Progress
+from ppl.inference.running.progress import Progress
+from ppl.inference.samplers.surface import Function, Surface, hessian
 from ppl.inference.settings import whole
 from ppl.inference.steps import Cycle
-from ppl.inference.surface import Function, Surface, hessian
 from ppl.results.optimum import Optimum
 from ppl.runtime.jit import routine, run_kernel, shifted
 from ppl.runtime.vectors import Pointer, copy

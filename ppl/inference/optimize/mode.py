@@ -12,10 +12,10 @@ from ppl.errors import Error
 from ppl.inference.optimize.peak import MOST_COORDINATES, Peak, is_parabola, plain_space
 from ppl.inference.optimize.search import Search
 from ppl.inference.plan import Problem, problem_of
-from ppl.inference.progress import Progress
+from ppl.inference.running.progress import Progress
+from ppl.inference.samplers.surface import Surface, climb, hessian
 from ppl.inference.settings import whole
 from ppl.inference.steps import Chain
-from ppl.inference.surface import Surface, climb, hessian
 from ppl.results.optimum import Optimum
 
 ITERATIONS = 2000

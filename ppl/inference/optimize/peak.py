@@ -14,9 +14,9 @@ from ppl.graph.code import Code
 from ppl.graph.expr import Expr, const
 from ppl.graph.model import Site
 from ppl.inference.plan import Problem
-from ppl.inference.space import Space
+from ppl.inference.samplers.space import Space
+from ppl.inference.samplers.surface import Function, Surface
 from ppl.inference.steps import Chain
-from ppl.inference.surface import Function, Surface
 
 MOST_COORDINATES = 2000  # for a dense Hessian
 _PROBE = 0.03  # standard errors: how far out a peak is compared with its parabola

@@ -11,10 +11,10 @@ import numpy as np
 from ppl.compiler.terms import dependencies, through
 from ppl.errors import Error, warn
 from ppl.graph.code import scope_expressions
-from ppl.inference.driver import _given_starts
 from ppl.inference.optimize.peak import Peak
 from ppl.inference.program import Program
-from ppl.inference.runner import start_chain
+from ppl.inference.running.driver import _given_starts
+from ppl.inference.running.runner import start_chain
 from ppl.inference.steps import Chain
 from ppl.results.optimum import Estimate, Optimum
 

@@ -10,11 +10,11 @@ from ppl.codegen.native import Bound, Kernel, aligned_zeros
 from ppl.errors import Error
 from ppl.graph.context import Check, show_number
 from ppl.graph.model import Factor, Site
-from ppl.inference.memory import check_room
 from ppl.inference.particles import engine
 from ppl.inference.particles.design import Design, Tuning
 from ppl.inference.particles.engine import BLOCK
 from ppl.inference.particles.tracks import Track
+from ppl.inference.running.memory import check_room
 from ppl.inference.steps import context_of
 from ppl.runtime.resampling import SCHEMES
 

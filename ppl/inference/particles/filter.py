@@ -18,16 +18,16 @@ import numpy as np
 from ppl.codegen.native import Kernel
 from ppl.compiler.terms import density, or_impossible, terms_of
 from ppl.errors import Error
-from ppl.inference.memory import reserve
 from ppl.inference.particles import engine
 from ppl.inference.particles.cloud import Cloud
 from ppl.inference.particles.design import Design, Tuning, design_of
 from ppl.inference.particles.smoothing import Smoother
 from ppl.inference.posterior import result_of
 from ppl.inference.program import Program
-from ppl.inference.progress import Progress
+from ppl.inference.running.memory import reserve
+from ppl.inference.running.progress import Progress
+from ppl.inference.running.workers import spread
 from ppl.inference.settings import Settings, streams
-from ppl.inference.workers import spread
 from ppl.results.filtering import Arrays, Filtered, FilterPosterior, Replicates, weighted_quantiles
 from ppl.results.posterior import Posterior
 from ppl.results.weights import LogWeights

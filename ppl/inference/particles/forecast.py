@@ -12,14 +12,14 @@ from ppl.data.arrays import Coded, to_labels, to_numbers
 from ppl.data.sources import gather
 from ppl.errors import Error, did_you_mean
 from ppl.graph.builder import Options
-from ppl.inference.memory import reserve
 from ppl.inference.particles.structure import filter_statements
 from ppl.inference.particles.tracks import time_axes
 from ppl.inference.posterior import bound_data
+from ppl.inference.prediction.rebinding import draws_of, inputs_behind, program_behind
+from ppl.inference.prediction.simulate import forward_sampler, unobserved
 from ppl.inference.program import Program
-from ppl.inference.rebinding import draws_of, inputs_behind, program_behind
+from ppl.inference.running.memory import reserve
 from ppl.inference.settings import Seed, seed_sequence, whole
-from ppl.inference.simulate import forward_sampler, unobserved
 from ppl.results.posterior import Inputs, Posterior, Variable
 
 

@@ -13,13 +13,13 @@ from ppl.data.sources import gather
 from ppl.errors import Error, did_you_mean, warn
 from ppl.graph.expr import Array, Kind
 from ppl.inference.compiled import Compiled, as_model, held_values
-from ppl.inference.memory import reserve
 from ppl.inference.particles import engine, saving
 from ppl.inference.particles.cloud import Cloud
 from ppl.inference.particles.design import Tuning, proposal_of
 from ppl.inference.particles.filter import MOST_PATHS, PARTICLES, collapse, log_constant
 from ppl.inference.particles.streaming import Endless, Stream, compile_endless, with_integers
 from ppl.inference.particles.tracks import Track
+from ppl.inference.running.memory import reserve
 from ppl.inference.settings import Seed, seed_sequence, streams, whole
 from ppl.results.filtering import levels_of, no_filtering_distribution, weighted_quantiles
 from ppl.results.posterior import Posterior, Variable

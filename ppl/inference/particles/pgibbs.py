@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
-from ppl.inference.driver import sample
 from ppl.inference.particles import engine
 from ppl.inference.particles.cloud import Cloud
 from ppl.inference.particles.design import MOST_PARTICLES, Design, Tuning, design_of
 from ppl.inference.particles.engine import BLOCK
 from ppl.inference.plan import fixed_dimension, problem_of
 from ppl.inference.program import Program
+from ppl.inference.running.driver import sample
 from ppl.inference.settings import Settings, whole
 from ppl.inference.steps import Chain, Step, Transition
 from ppl.results.posterior import Posterior

@@ -10,15 +10,15 @@ import numpy as np
 
 from ppl.codegen.native import Kernel
 from ppl.compiler.terms import density, or_impossible, terms_of
-from ppl.inference import metric
-from ppl.inference.driver import run_chains
 from ppl.inference.particles import marginal
 from ppl.inference.particles.cloud import Cloud, Vanished
 from ppl.inference.particles.design import Design, Tuning, design_of
 from ppl.inference.plan import fixed_dimension, problem_of
 from ppl.inference.program import Program
+from ppl.inference.running.driver import run_chains
+from ppl.inference.samplers import metric
+from ppl.inference.samplers.space import Space
 from ppl.inference.settings import Settings, streams
-from ppl.inference.space import Space
 from ppl.inference.steps import Chain, Generated, Step, Transition, context_of
 from ppl.results.posterior import Posterior
 

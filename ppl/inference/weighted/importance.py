@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.inference.program import Program
-from ppl.inference.progress import Progress
+from ppl.inference.running.progress import Progress
 from ppl.inference.settings import Settings
 from ppl.inference.weighted.adaptive import Adapted, adapt
 from ppl.inference.weighted.aim import Aim

@@ -8,12 +8,12 @@ import numpy as np
 
 from ppl.codegen.native import aligned_zeros
 from ppl.compiler.unconstrained import Marginal
-from ppl.inference.candidates import Candidates
-from ppl.inference.hamiltonian import Hamiltonian, Tuning
 from ppl.inference.plan import Problem
-from ppl.inference.space import Space
+from ppl.inference.planning.candidates import Candidates
+from ppl.inference.samplers.hamiltonian import Hamiltonian, Tuning
+from ppl.inference.samplers.space import Space
+from ppl.inference.samplers.walks import Walk
 from ppl.inference.steps import Chain, Step, Transition
-from ppl.inference.walks import Walk
 from ppl.inference.weighted.rows import Rows
 from ppl.runtime.jit import floats, routine, run_kernel, shifted
 from ppl.runtime.vectors import Pointer, copy

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.inference.program import Program
-from ppl.inference.progress import Progress
+from ppl.inference.running.progress import Progress
 from ppl.inference.settings import Settings, between, whole
 from ppl.inference.weighted.bound import find_log_bound
 from ppl.inference.weighted.coverage import find_gap

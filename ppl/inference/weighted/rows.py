@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppl.codegen.native import Bound, Kernel
-from ppl.inference.memory import reserve
 from ppl.inference.program import Program
+from ppl.inference.running.memory import reserve
 from ppl.inference.settings import streams
 from ppl.runtime.jit import floats, routine, run_kernel, shifted
 from ppl.runtime.vectors import Pointer, copy

@@ -12,7 +12,8 @@ import numpy as np
 from ppl.errors import Error
 from ppl.inference.plan import fixed_dimension
 from ppl.inference.program import Program
-from ppl.inference.progress import Progress
+from ppl.inference.running.progress import Progress
+from ppl.inference.running.workers import spread
 from ppl.inference.settings import Settings, between, one_of, whole
 from ppl.inference.weighted.bridge import Bridge
 from ppl.inference.weighted.moves import MOVES
@@ -20,7 +21,6 @@ from ppl.inference.weighted.outcome import result_of
 from ppl.inference.weighted.rows import Rows
 from ppl.inference.weighted.target import require_proper
 from ppl.inference.weighted.tempering import Population, Run, Sampler, Shape
-from ppl.inference.workers import spread
 from ppl.results.tempered import TemperedPosterior
 from ppl.results.weights import LogWeights, excess_limit
 

@@ -23,8 +23,8 @@ from ppl.graph.expr import FALSE, TRUE, Expr
 from ppl.graph.model import Factor, Graph, Require, Site
 from ppl.graph.scalar import all_of
 from ppl.inference.plan import problem_of
+from ppl.inference.prediction.rebinding import program_behind, states_behind
 from ppl.inference.program import Program
-from ppl.inference.rebinding import program_behind, states_behind
 from ppl.inference.settings import Seed, Settings, seed_sequence, whole
 from ppl.inference.weighted.bridge import Bridge
 from ppl.inference.weighted.labels import labels_of

@@ -3,7 +3,7 @@ import pytest
 
 import ppl
 from ppl.compiler.rewrites.noncentred import PRECISION, hierarchical
-from ppl.inference.space import Space
+from ppl.inference.samplers.space import Space
 from tests.compiler.rewrites.free import differences, evaluate
 
 HEADER = "data y: real[3]\nm ~ Normal(0, 2)\ns ~ HalfNormal(1)\n"

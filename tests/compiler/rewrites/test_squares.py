@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ppl
-from ppl.inference.space import Space
+from ppl.inference.samplers.space import Space
 from tests.compiler.rewrites.free import constrained, differences, evaluate
 
 GARCH = """

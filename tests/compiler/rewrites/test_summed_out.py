@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 import ppl
 from ppl.compiler.conditionals.update import Blanket
 from ppl.compiler.rewrites.summed_out import summable
-from ppl.inference.space import Space
+from ppl.inference.samplers.space import Space
 from tests.compiler.rewrites.free import constrained, evaluate
 
 DATA = {"y": [0.3, -1.2, 2.0, 0.7, 1.5], "n": [4, 5, 0, 1, 0]}

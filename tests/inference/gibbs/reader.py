@@ -9,7 +9,7 @@ from scipy import special
 
 import ppl
 from ppl.compiler.printing.text import Printer
-from ppl.inference.explain import Explainer
+from ppl.inference.explaining.explain import Explainer
 
 NUMPY = "exp expm1 log log1p sqrt floor minimum maximum where outer transpose diag eye ones zeros arange cumsum inf"
 FUNCTIONS = {

@@ -6,7 +6,7 @@ import pytest
 import ppl
 from ppl.inference.jumps.plan import Planner
 from ppl.inference.plan import problem_of
-from ppl.inference.runner import start_chain
+from ppl.inference.running.runner import start_chain
 
 INDICATORS = """
 data X: real[N, K]

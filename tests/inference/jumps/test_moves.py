@@ -11,7 +11,6 @@ from ppl.compiler import transforms
 from ppl.graph.code import start_of
 from ppl.graph.expr import const
 from ppl.graph.scalar import log
-from ppl.inference.driver import sample
 from ppl.inference.jumps import births
 from ppl.inference.jumps.coordinates import Coordinates
 from ppl.inference.jumps.growth import Growth
@@ -19,6 +18,7 @@ from ppl.inference.jumps.linear import Subset
 from ppl.inference.jumps.move import Jump, counters
 from ppl.inference.jumps.plan import Planner
 from ppl.inference.plan import problem_of
+from ppl.inference.running.driver import sample
 from ppl.inference.settings import Settings
 from ppl.runtime import subsets
 from ppl.runtime.jit import helper, routine

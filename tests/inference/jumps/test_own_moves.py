@@ -10,7 +10,7 @@ from scipy import integrate
 import ppl
 from ppl.inference.jumps import bijections, own
 from ppl.inference.jumps.ledger import ROWS
-from ppl.inference.runner import start_chain
+from ppl.inference.running.runner import start_chain
 from ppl.inference.steps import Transition
 from ppl.runtime.jit import KERNEL, floats, integers, routine, run_kernel
 from tests.exact import assert_mean_of, assert_moments

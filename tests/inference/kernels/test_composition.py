@@ -7,8 +7,8 @@ from scipy import integrate, stats
 import ppl
 from ppl import kernels as k
 from ppl.inference.compiled import program_of
-from ppl.inference.driver import start_chain
 from ppl.inference.kernels.base import whole_step
+from ppl.inference.running.driver import start_chain
 from ppl.runtime.jit import KERNEL, prototype
 from tests.exact import assert_mean_of, assert_moments
 

@@ -1,0 +1,1 @@
+"""`auto`: which sampler gets which latent."""

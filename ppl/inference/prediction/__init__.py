@@ -1,0 +1,1 @@
+"""Drawing and scoring the observed variables."""

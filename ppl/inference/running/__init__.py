@@ -1,0 +1,1 @@
+"""What runs the chains: starting points, threads, executors and checkpoints."""
