@@ -32,7 +32,7 @@ class Declarations:
         if not dims and values.shape == (1,):
             values = values[0, ...]
         if values.shape == (0,) and len(dims) > 1:  # an empty list does not show its other axes
-            values = values.reshape([0, *[self._known_size(dim) or 0 for dim in dims[1:]]])
+            values = values.reshape([0, *[n or 0 for n in self._sizes(name, dims[1:])]])
         if values.ndim != len(dims):
             declared = f"with {len(dims)} ax{'i' if len(dims) == 1 else 'e'}s" if dims else "as a single value"
             raise Error(f"{name} is declared {declared}, but the data have shape {values.shape}")
@@ -66,7 +66,7 @@ class Declarations:
     def _find(self, name: str, dims: list[Any], default: Any) -> Any:
         if name in self.data:
             return self.data[name]
-        sizes: list[Any] = [self._known_size(dim) for dim in dims]
+        sizes = self._sizes(name, dims)
         if default is not None:
             value = self.scope.tensor(default)
             if not value.constant:
@@ -80,8 +80,12 @@ class Declarations:
                 raise Error(
                     f"to simulate {name}, its size {unknown} is needed", hint=f"Give it as data: {{'{unknown}': 100}}."
                 )
-        check_size(np.prod(sizes, dtype=float), name)
         return np.full(sizes, np.nan)
+
+    def _sizes(self, name: str, dims: list[Any]) -> list[Any]:
+        sizes = [self._known_size(dim) for dim in dims]
+        check_size(np.prod([n or 1 for n in sizes], dtype=float), name)
+        return sizes
 
     def _is_new(self, dim: Any) -> bool:
         name = dim.children[0]

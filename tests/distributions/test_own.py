@@ -231,3 +231,14 @@ def test_formulas_that_describe_no_distribution_are_refused(family, message):
 def test_they_are_refused_when_a_latent_is_a_parameter_too(family):
     with pytest.raises(ppl.Error, match=r"integrates to|monotone"):
         ppl.simulate(model(f"s ~ Uniform(1, 2); x ~ {family}"), draws=5, seed=1)
+
+
+@pytest.mark.long
+def test_parameters_that_differ_from_row_to_row():
+    own = model("data y: real[N]; data s: real[N]; a ~ Normal(0, 1); y ~ Custom(log_bell, a * s, s, normalize=True)")
+    s = np.linspace(0.5, 3, 50)
+    compiled = ppl.compile(own, {"y": 2 * s, "s": s})
+    assert compiled.log_joint({"a": 1}) == pytest.approx(stats.norm.logpdf(2 * s, s, s).sum() + stats.norm.logpdf(1))
+    assert compiled.grad({"a": 1})["a"] == pytest.approx(49)
+    draws = ppl.simulate(own, {"s": s}, given={"a": 1}, draws=100, seed=1)["y"][0]
+    assert_follows((draws / s - 1).ravel(), stats.norm.cdf, False)

@@ -116,6 +116,7 @@ def doubling_defs(count):
         ("x[:10**12] ~ Flat()", "the limit is 268,435,456"),
         ("x[10**15] ~ Flat()", "the limit is 268,435,456"),
         ("x[1e308:1] ~ Flat()", "too large"),
+        ("data x: real[10**15] = 0", "the limit is 268,435,456"),
         ("x = eye(100000)", "the limit is 268,435,456"),
         ("for i in range(10**5):\n    for j in range(10**5):\n        factor 1", "the limit is 268,435,456"),
         ("x = sum(i for i in range(10**12))", "the limit is 268,435,456"),

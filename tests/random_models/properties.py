@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import assume
 from scipy import special
 
 import ppl
@@ -26,7 +27,11 @@ def close(expected):
 
 
 def compiled(case, form="loops"):
-    return ppl.compile(ppl.parse(getattr(case, form)), case.data)
+    try:
+        return ppl.compile(ppl.parse(getattr(case, form)), case.data)
+    except ppl.Error as error:
+        assume("can never hold" not in error.message)  # a random requirement may well be impossible
+        raise
 
 
 def possible_states(case, model):
