@@ -13,7 +13,7 @@ import ppl
 from ppl.cli import outputs
 from ppl.cli.inputs import assignments, data_of, declared, is_model, models_of, names_in, proposals_of
 from ppl.data.text import printable
-from ppl.errors import Error, did_you_mean
+from ppl.errors import Error, did_you_mean, notice
 from ppl.results.files import write_text
 
 FAILED, INTERRUPTED = 1, 130
@@ -66,7 +66,10 @@ def run(args: argparse.Namespace) -> int | None:
 
 
 def explain(args: argparse.Namespace) -> None:
-    outputs.show(ppl.compile(models_of(args)[0], data_of(args), **_stated(args)).explain(args.format))
+    compiled = ppl.compile(models_of(args)[0], data_of(args), **_stated(args))
+    for message in compiled._program.graph.warnings:
+        notice(printable(message))  # the output may be LaTeX or dot
+    outputs.show(compiled.explain(args.format))
 
 
 def summary(args: argparse.Namespace) -> None:
@@ -157,8 +160,10 @@ def check(args: argparse.Namespace) -> None:
         outputs.show(outputs.as_json({"checked": "syntax", "needs": needed}) if args.json else text)
         return
     program = ppl.compile(model, data_of(args), **_stated(args))._program
-    facts = _facts(program)
+    facts, warnings = _facts(program), program.graph.warnings
     if args.json:
-        print(outputs.as_json({"checked": "all", **facts}))
+        print(outputs.as_json({"checked": "all", **facts, "warnings": warnings}))
     else:
-        outputs.show("\n".join([f"{args.model}: no mistakes found.", *_fact_lines(facts, program.graph.data)]))
+        verdict = "it can run, but see the warnings below" if warnings else "no mistakes found"
+        lines = [f"{args.model}: {verdict}.", *_fact_lines(facts, program.graph.data)]
+        outputs.show("\n".join(lines + [f"Warning: {message}" for message in warnings]))

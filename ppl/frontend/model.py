@@ -4,6 +4,7 @@ import html
 from collections.abc import Mapping
 from typing import Any
 
+from ppl.frontend.forgotten import forgotten
 from ppl.graph.builder import Builder, Options, build
 from ppl.graph.model import Graph
 
@@ -13,12 +14,17 @@ class Model:
 
     name: str
     source: str
+    _to_observe = "make {name} an argument of the function, and call ppl.observe({name}, ...)"
 
     def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
         raise NotImplementedError
 
     def _bind(self, data: Mapping[str, Any], options: Options | None) -> Graph:
-        return build(lambda builder: self._record(builder, data), options)
+        options = options or Options()
+        graph = build(lambda builder: self._record(builder, data), options)
+        if not options.simulating:
+            graph.warnings += forgotten(graph, data, options, self._to_observe)
+        return graph
 
     def __repr__(self) -> str:
         return f"<ppl model {self.name}>"

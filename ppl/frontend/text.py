@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ppl.compiler.forward import without_observed_descendants
-from ppl.errors import Error, warn
+from ppl.errors import Error
 from ppl.frontend.caller import source_of
 from ppl.frontend.declarations import Declarations
 from ppl.frontend.expressions import Expressions, Helper, Local, as_number
@@ -19,17 +18,18 @@ from ppl.frontend.model import Model
 from ppl.frontend.names import check_names, root
 from ppl.frontend.syntax import Source, too_long
 from ppl.graph import limits
-from ppl.graph.builder import Builder, Options
+from ppl.graph.builder import Builder
 from ppl.graph.code import loops_in
 from ppl.graph.distribution import Distribution
 from ppl.graph.expr import FALSE, TRUE, Expr
 from ppl.graph.indexing import Key
-from ppl.graph.model import Graph
 from ppl.graph.scalar import select
 from ppl.graph.tensor import Tensor, elementwise
 
 
 class TextModel(Model):
+    _to_observe = "declare `data {name}: ...`"
+
     def __init__(self, text: str, file: str, functions: Mapping[str, Any] | None = None) -> None:
         self._source, self._functions = Source(text, file), _checked(functions)
         self._tree = self._source.parse()
@@ -40,24 +40,8 @@ class TextModel(Model):
     def _record(self, builder: Builder, data: Mapping[str, Any]) -> None:
         Statements(self._source, builder, self._functions, self._tree, data).block(*self._tree.children)
 
-    def _bind(self, data: Mapping[str, Any], options: Options | None) -> Graph:
-        graph = super()._bind(data, options)
-        if not (options and options.simulating):
-            _warn_of_undeclared(graph, data)
-        return graph
-
     def __reduce__(self) -> tuple[Any, ...]:
         return TextModel, (self._source.text, self._source.file, self._functions)
-
-
-def _warn_of_undeclared(graph: Graph, data: Mapping[str, Any]) -> None:
-    """A forgotten `data` line leaves a valid model, whose posterior is its prior."""
-    columns = {str(name).lower(): name for name in data}
-    suspects = [name for name in graph.latents if name.lower() in columns and name not in graph.data]
-    for name in without_observed_descendants(graph, graph.latents) if suspects else ():
-        column = name if name in data else columns.get(name.lower())
-        if name in suspects and (column == name or not any(site.observed for site in graph.sites)):
-            warn(f"The data have {column}, but {name} is a latent here. To observe it, declare `data {name}: ...`.")
 
 
 def _checked(functions: Any) -> dict[str, Any]:

@@ -77,6 +77,7 @@ class Builder(Context):
         self.data: dict[str, np.ndarray] = {}
         self.labels: dict[str, np.ndarray] = {}
         self.size_of_labels: dict[Array, str] = {}
+        self.names_read: set[str] = set()
         self.open_loops: list[object] = []  # for a front end that cannot use `with`
 
     def variable(self, name: str) -> Variable:
@@ -118,6 +119,7 @@ class Builder(Context):
 
     def read(self, name: str, key: Key = ()) -> Tensor:
         variable = self.variable(name)
+        self.names_read.add(name)
         if variable.alias or (variable.data is not None and variable.missing is None):
             whole = variable.alias or Tensor.of(variable.data, variable.shape)  # type: ignore[arg-type]
             return index(whole, key, name) if key else whole
@@ -311,4 +313,6 @@ class Builder(Context):
             graph = definitions.finish(self.statements, self.variables, self.data, self.labels)
         graph.labelled = {array.name: size for array, size in self.size_of_labels.items()}
         graph.data_dims = {name: definitions.dims_of(self.variables[name], self.labels) for name in self.data}
+        arrays = [name for name, values in self.data.items() if values.ndim and values.size]
+        graph.unread = [name for name in arrays if name not in self.names_read and not self.variables[name].pieces]
         return graph

@@ -119,6 +119,8 @@ class Graph:
     inputs: tuple[Array, ...] = ()  # a method's own arrays, after the latents in the state: a temperature, say
     labelled: dict[str, str] = field(default_factory=dict)  # for each input of labels, the name of their size
     data_dims: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # as `Output.dims`, for each input
+    unread: list[str] = field(default_factory=list)  # arrays of data whose values no statement uses
+    warnings: list[str] = field(default_factory=list)  # on what is valid, but probably not meant
 
     @property
     def state_size(self) -> int:

@@ -12,7 +12,8 @@ import numpy as np
 from ppl.compiler.structure import markov_blankets
 from ppl.data.arrays import to_numbers
 from ppl.data.sources import gather
-from ppl.errors import Error
+from ppl.data.text import printable
+from ppl.errors import Error, warn
 from ppl.frontend.model import Model
 from ppl.frontend.text import load
 from ppl.graph.builder import Options
@@ -97,7 +98,10 @@ def held_values(given: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
 
 def program_of(model: Any, data: Any = None, given: Mapping[str, Any] | None = None) -> Program:
     if not isinstance(model, Compiled):
-        return Program(as_model(model), gather(data), Options(held_values(given)))
+        program = Program(as_model(model), gather(data), Options(held_values(given)))
+        for message in program.graph.warnings:
+            warn(printable(message))
+        return program
     if data is not None:
         raise Error("a compiled model has its data already", hint="Leave data out, or pass the model itself.")
     program = model._program

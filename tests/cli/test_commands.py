@@ -240,3 +240,13 @@ def test_a_terminal_without_unicode():
     )
     assert (done.returncode, done.stderr) == (0, b"")
     assert rb"Z\xfcrich" in done.stdout
+
+
+def test_a_forgotten_data_line_is_reported_by_every_command_that_binds(run, capsys):
+    Path("m.ppl").write_text("mu ~ Normal(0, 1)\ny ~ Normal(mu, 1)")
+    message = "The data have y, but y is a latent here"
+    for words in (FIT, ["check", "m.ppl", "d.csv"], ["optimize", "m.ppl", "d.csv"]):
+        output = run(*words)
+        assert output.count(message) == 1 and "no mistakes" not in output
+        assert message in json.loads(run(*words, "--json"))["warnings"][0]
+    assert main(["explain", "m.ppl", "d.csv"]) == 0 and message in capsys.readouterr().err

@@ -66,4 +66,6 @@ def optimize(
             method = "map" if is_smooth and not program.graph.varying else "anneal"
     function = (JOINT | MARGINAL)[method]
     check_options(method, options, function)
-    return function(Search(program, method, names, seed_sequence(seed), init, progress), **options)
+    best = function(Search(program, method, names, seed_sequence(seed), init, progress), **options)
+    best.warnings[:0] = program.graph.warnings
+    return best

@@ -62,6 +62,8 @@ class Call:
             post._variables = {name: variable for name, variable in post._variables.items() if name in keep}
         if self.executor is not None and not self.spread_out:
             warn(f"{self.settings.method} had nothing to spread over the executor, so it ran in this process.")
+        of_models = [message for program in self.programs for message in program.graph.warnings]
+        post.warnings[:0] = [message for message in dict.fromkeys(of_models) if message not in post.warnings]
         post._call = self
         return post
 

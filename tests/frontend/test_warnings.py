@@ -1,0 +1,53 @@
+"""Models that are valid, but probably not what was meant."""
+
+import warnings
+
+import pytest
+
+import ppl
+
+XY = {"x": [0.0, 1.0, 2.0], "y": [1.0, 2.0, 3.0]}
+
+
+def quiet(model, data):
+    with warnings.catch_warnings(action="error"):
+        return ppl.compile(model, data)
+
+
+def test_the_result_keeps_the_warning_of_a_forgotten_argument():
+    @ppl.model
+    def forgot(x):
+        ppl.sample("y", ppl.Normal(ppl.sample("a", ppl.Normal(0, 1)) + x, 1))
+
+    with pytest.warns(ppl.InferenceWarning, match="make y an argument") as caught:
+        post = ppl.infer(forgot, XY, "gibbs", seed=1)
+    for messages in (post.warnings, ppl.extend(post, 10).warnings, [str(w.message) for w in caught]):
+        assert sum("y is a latent" in message for message in messages) == 1
+
+
+def test_a_forgotten_data_line_is_seen_whatever_the_parameters():
+    with pytest.warns(ppl.InferenceWarning, match="declare `data y"):
+        ppl.compile(ppl.parse("data x: real[N]\na ~ Normal(1, 1)\ny ~ Poisson(a + x)"), XY)
+
+
+def test_sampling_the_name_of_an_argument_observes_it():
+    @ppl.model
+    def by_name(x, y):
+        ppl.sample("y", ppl.Normal(ppl.sample("a", ppl.Normal(0, 1)) + x, 1))
+
+    assert quiet(by_name, XY).grad({"a": 0.0}) == {"a": pytest.approx(3)}
+
+
+def test_data_that_are_never_used():
+    @ppl.model
+    def unobserved(x, y):
+        y = ppl.Normal(ppl.sample("a", ppl.Normal(0, 1)) + x, 1)  # noqa: F841
+
+    @ppl.model
+    def null(x, y):
+        ppl.observe(y, ppl.Normal(ppl.sample("a", ppl.Normal(0, 1)), 1))
+
+    with pytest.warns(ppl.InferenceWarning, match="takes y but never uses"):
+        ppl.compile(unobserved, XY)
+    quiet(null, XY)
+    quiet(ppl.parse("data x: real[N]\na ~ Normal(x, 1)"), XY)
