@@ -20,25 +20,48 @@ def as_path(path: Any, what: str) -> Path:
 
 
 class _Patient(io.FileIO):
-    """Keeps the first failure for later: HDF5 cannot recover from a write that fails."""
+    """Keeps the first failure for later, and goes on in memory.
+
+    HDF5 cannot recover from a write that fails, and it reads back what it has written.
+    """
 
     failure: OSError | None = None
+    _memory: io.BytesIO | None = None
+
+    @property
+    def _place(self) -> Any:
+        return super() if self._memory is None else self._memory
+
+    def _fail(self, error: OSError) -> None:
+        position = self.tell()
+        self.seek(0)
+        self.failure, self._memory = error, io.BytesIO(self.readall())
+        self.seek(position)
 
     def write(self, data: Any) -> int:
         left = view = memoryview(data).cast("B")
-        try:
-            while left and not self.failure:
-                left = left[super().write(left) :]
-        except OSError as error:
-            self.failure = error
+        while left:
+            try:
+                left = left[self._place.write(left) :]
+            except OSError as error:
+                self._fail(error)
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:
-            return super().truncate(size)
+            return int(self._place.truncate(size))
         except OSError as error:
-            self.failure = self.failure or error
+            self._fail(error)
             return size or 0
+
+    def readinto(self, buffer: Any) -> int:
+        return int(self._place.readinto(buffer))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self._place.seek(offset, whence))
+
+    def tell(self) -> int:
+        return int(self._place.tell())
 
 
 def sync_folder(folder: Path) -> None:

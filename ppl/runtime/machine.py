@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import sys
 import threading
-from collections.abc import Callable
+import weakref
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -44,17 +43,24 @@ def run_passes(module: Any, *names: str) -> None:
     _pass_manager(names).run(module, builder)
 
 
+def _close(engine: Any, context: Any) -> None:
+    """In this order, which the garbage collector would not promise."""
+    engine.close()
+    context.close()
+
+
 class Engine:
     """Holds the machine code of a module's text, and frees it with this object. Make and fill it under `lock`."""
 
     def __init__(self, text: str = "", *passes: str) -> None:
-        machine, self._context = target_machine(), llvm.create_context()
-        module = llvm.parse_assembly(text, self._context)
+        machine, context = target_machine(), llvm.create_context()
+        module = llvm.parse_assembly(text, context)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         if passes:
             run_passes(module, *passes)
         self._engine = llvm.create_mcjit_compiler(module, machine)
+        weakref.finalize(self, _close, self._engine, context).atexit = False
 
     def add_object(self, code: bytes) -> None:
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -62,7 +68,3 @@ class Engine:
     def address(self, name: str) -> int:
         self._engine.finalize_object()
         return int(self._engine.get_function_address(name))
-
-    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if hasattr(self, "_engine") and not is_finalizing():
-            self._engine.close()  # before its context goes

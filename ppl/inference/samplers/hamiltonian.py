@@ -154,7 +154,7 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
 
 @dataclass(frozen=True)
 class Tuning:
-    target_accept: float | None = None  # None starts at the usual one, and raises it if warm-up diverges
+    target_accept: float | None = None  # None starts at the usual one, which NUTS raises if warm-up diverges
     step_size: float | None = None  # None adapts it
     metric: str = "auto"
     max_depth: int = 10
@@ -182,7 +182,9 @@ class _Walker(Walker):
         self.kind, self.tuning, tuning = step.kind, step.tuning, step.tuning
         self.first_target = tuning.target_accept or _USUAL_TARGET
         settings = {_KIND: KINDS.index(step.kind), _TARGET: self.first_target, _MAX_DEPTH: tuning.max_depth}
-        settings |= {_HIGHEST_TARGET: tuning.target_accept or _CAUTIOUS_TARGET}
+        # A trajectory of fixed length meets a wall however small its steps are.
+        cautious = step.kind == "nuts" and tuning.target_accept is None
+        settings |= {_HIGHEST_TARGET: _CAUTIOUS_TARGET if cautious else self.first_target}
         settings |= {_LENGTH: tuning.length, _SIZE: tuning.step_size or 0.25, _ADAPTS_SIZE: tuning.step_size is None}
         self.numbers[[*settings, _SEARCH, _ADAPTS_SCALE]] = [*settings.values(), 1, 1]
         counts = [int(share * chain.warmup) for share in _CHECKPOINTS]

@@ -53,7 +53,7 @@ def hmc(
     program: Program,
     settings: Settings,
     *,
-    target_accept: float | None = None,
+    target_accept: float = 0.8,
     length: float = 2.0,
     step_size: float | None = None,
     metric: str = "auto",

@@ -4,7 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
-from tests.inference.samplers.gibbs.reader import Reader
+from tests.inference.gibbs.reader import Reader
 
 import ppl
 from ppl.compiler.forward import MOST_ROWS, ROWS, each_state

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from tests.inference.samplers.gibbs.harness import SIGMAS, Held
+from tests.inference.gibbs.harness import SIGMAS, Held
 
 from ppl.compiler.conditionals.sparse import eliminate
 from ppl.inference.settings import streams

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from tests.inference.samplers.gibbs.harness import KOLMOGOROV, Held
+from tests.inference.gibbs.harness import KOLMOGOROV, Held
 
 DATA = {
     "y": [0.3, -1.2, 2.1, 0.8],

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from tests.inference.samplers.gibbs.harness import Held
+from tests.inference.gibbs.harness import Held
 
 import ppl
 from ppl.compiler.printing.text import Printer
