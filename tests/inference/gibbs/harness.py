@@ -4,7 +4,6 @@ import itertools
 import warnings
 
 import numpy as np
-from tests.inference.gibbs.reader import Reader
 
 import ppl
 from ppl.compiler.forward import MOST_ROWS, ROWS, each_state
@@ -14,6 +13,7 @@ from ppl.inference.plan import Problem
 from ppl.inference.settings import streams
 from ppl.inference.steps import Chain
 from ppl.runtime.jit import KERNEL, prototype
+from tests.inference.gibbs.reader import Reader
 
 KOLMOGOROV = 2.6  # a true sample exceeds this over the root of its size three times in a million
 SIGMAS = 5

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from tests.inference.gibbs.harness import SIGMAS, Held
 
 from ppl.compiler.conditionals.sparse import eliminate
 from ppl.inference.settings import streams
 from ppl.runtime.gaussian import polya_gamma
+from tests.inference.gibbs.harness import SIGMAS, Held
 
 RNG = np.random.default_rng(0)
 SERIES = {"y": RNG.normal(size=30).cumsum()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+
 from tests.inference.gibbs.harness import KOLMOGOROV, Held
 
 DATA = {

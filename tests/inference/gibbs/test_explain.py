@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from tests.inference.gibbs.harness import Held
 
 import ppl
 from ppl.compiler.printing.text import Printer
 from ppl.inference.explaining.explain import Explainer
+from tests.inference.gibbs.harness import Held
 
 MODELS = Path(__file__).parents[3] / "models"
 ROWS = {"X": [[1, 0.5], [1, -1], [1, 2], [1, 0]], "y": [0.3, -1.2, 2.1, 0.8], "g": [0, 1, 1, 0]}
