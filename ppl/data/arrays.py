@@ -288,7 +288,7 @@ def _is_padded(word: str) -> bool:
     return re.match(r"0[0-9]", word) is not None
 
 
-def _gist(word: str) -> str:
+def gist(word: str) -> str:
     """A label apart from letter case, accents, spaces and a stop at its end."""
     return re.sub(r"[\s_\u0300-\u036f]+|[.,;:]$", "", unicodedata.normalize("NFKD", word).casefold())
 
@@ -296,7 +296,7 @@ def _gist(word: str) -> str:
 def _remark_on_labels(name: str, raw: Any, words: list[str]) -> None:
     seen: dict[str, str] = {}
     for word in words:
-        other = seen.setdefault(_gist(word), word)
+        other = seen.setdefault(gist(word), word)
         if other != word and len(word) > 2 and not is_number(word):
             notice(f"{quoted(other)} and {quoted(word)} count as different labels of {name}")
             break

@@ -20,6 +20,7 @@ from ppl.graph.occurrences import occurrences
 from ppl.inference.options import names_in
 from ppl.inference.posterior import inputs_of, posterior_of
 from ppl.inference.prediction.rebinding import draws_of, inputs_behind, program_behind
+from ppl.inference.prediction.remarks import remark_on_new_groups, restarted_series
 from ppl.inference.prediction.simulate import covered, forward_sampler, replicating, unobserved
 from ppl.inference.program import Program
 from ppl.inference.running.memory import reserve
@@ -205,6 +206,19 @@ def _check_divisible(latent: Latent, before: tuple[int, ...]) -> None:
             )
 
 
+def _remark(result: Posterior, program: Program, changes: _NewData) -> None:
+    inputs = changes.inputs
+    replicated = {name: inputs.data[name].shape for name in inputs.observed if name not in changes.supplied}
+    on_fitted_rows = {
+        n: shape for n, shape in replicated.items() if not changes.belongs_to_new_rows(inputs.dims[n], shape)
+    }
+    for message in restarted_series(program.graph, on_fitted_rows):
+        result._warn(message)
+    for size, labels in changes.new_groups.items():
+        names = " and ".join(name for name in changes.supplied if inputs.labelled.get(name) == size)
+        remark_on_new_groups(result, names, labels, changes.old_labels[size])
+
+
 def predict(
     post: Posterior,
     new_data: Any = None,
@@ -256,4 +270,5 @@ def predict(
     if fresh and redraw is None:
         message = f"The rows of the new data are not the fitted ones, so {', '.join(fresh)} came from the prior."
         result._warn(f"{message} To choose for yourself, pass redraw=[...].")
+    _remark(result, program, changes)
     return result

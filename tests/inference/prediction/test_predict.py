@@ -212,3 +212,29 @@ def test_leave_one_out_is_near_exact_and_ranks_models(line):
     assert list(ppl.compare_loo({"flat": flat, "line": line}).index) == ["line", "flat"]
     with pytest.raises(ppl.Error, match="different observations"):
         ppl.compare_loo({"groups": fitted(), "line": line})
+
+
+@pytest.mark.parametrize(
+    ("body", "warns"),
+    [
+        ("y[t] ~ Normal(r * y[t - 1], 1)", True),
+        ("x[t - 1] ~ Normal(r * y[t - 1], 1)\n    y[t] ~ Normal(x[t - 1], 1)", True),
+        ("y[t] ~ Normal(r * t, 1)", False),
+    ],
+)
+def test_a_longer_autoregression_points_to_forecast(body, warns):
+    model = ppl.parse(f"data y: real[T]\nr ~ Normal(0.5, 0.1)\nfor t in range(1, T):\n    {body}")
+    post = ppl.infer(model, {"y": [8.0, 0.0, 1.0]}, "gibbs", draws=10, warmup=10, seed=1)
+    assert ["ppl.forecast" in message for message in ppl.predict(post, {"T": 5}, seed=2).warnings] == [True] * warns
+    assert not ppl.predict(post, seed=2).warnings
+    assert not ppl.predict(post, {"y": [8.0, 0.0, 1.0, None]}, seed=2).warnings
+
+
+def test_new_groups_are_named_with_their_near_matches(capsys):
+    post = fitted()
+    capsys.readouterr()
+    assert not ppl.predict(post, {"group": ["a"]}, seed=1).warnings and not capsys.readouterr().err
+    assert not ppl.predict(post, {"group": ["a", "z"]}, seed=1).warnings
+    assert "group: 'z' is a new group" in capsys.readouterr().err
+    with pytest.warns(ppl.InferenceWarning, match="'B' is not the fitted 'b'"):
+        assert len(ppl.predict(post, {"group": ["B", "z"]}, seed=1).warnings) == 1
