@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ppl.errors import Error, did_you_mean, located
-from ppl.graph import definitions, limits, targets
+from ppl.errors import Error, Span, did_you_mean, located
+from ppl.graph import definitions, label_axes, limits, targets
 from ppl.graph.code import Code, Loop, Scope, loops_in
 from ppl.graph.context import Check, Context
 from ppl.graph.definitions import Access, Definition, Use
@@ -78,6 +78,7 @@ class Builder(Context):
         self.labels: dict[str, np.ndarray] = {}
         self.size_of_labels: dict[Array, str] = {}
         self.names_read: set[str] = set()
+        self.warnings: dict[str, Span | None] = {}  # each with the first place that gave it
         self.open_loops: list[object] = []  # for a front end that cannot use `with`
 
     def variable(self, name: str) -> Variable:
@@ -122,12 +123,16 @@ class Builder(Context):
         self.names_read.add(name)
         if variable.alias or (variable.data is not None and variable.missing is None):
             whole = variable.alias or Tensor.of(variable.data, variable.shape)  # type: ignore[arg-type]
-            return index(whole, key, name) if key else whole
+            if not key:
+                return whole
+            self._note_index(variable, key)
+            return index(whole, key, name)
         if variable.shape is None:  # read ahead of its definition, later in this loop
             foreseen = variable.foresight.shape
             variable.shape = tuple(map(const, foreseen)) if foreseen else (ZERO + 1,) * len(key)
             variable.stale |= foreseen is None
         found = select_from(variable.shape, key, name)
+        self._note_index(variable, key)
         for axis, i in enumerate(found.index):
             if i.op == "load" and i.attr in self.size_of_labels:
                 variable.label_axes[axis] = self.size_of_labels[i.attr]
@@ -136,6 +141,17 @@ class Builder(Context):
         measured = {n: size for n, size in enumerate(variable.sizes) if open_ended[n]}
         self.statements.append(Access(self.scope + found.loops, variable, found.index, measured, self.span))
         return Tensor(found.shape, found.axes, variable.element(found.index, self.scope))
+
+    def _note_index(self, variable: Variable, key: Key) -> None:
+        at = tuple(part.body if isinstance(part, Tensor) else ZERO for part in key if part is not None)
+        self._warn(label_axes.wrong_index(self, variable, at))
+
+    def pair(self, a: Expr, b: Expr) -> None:
+        self._warn(label_axes.wrong_pairing(self, a, b))
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages:
+            self.warnings.setdefault(message, self.span)
 
     def assign(self, name: str, key: Key, value: Tensor) -> None:
         variable = self._definable(name)
@@ -315,4 +331,5 @@ class Builder(Context):
         graph.data_dims = {name: definitions.dims_of(self.variables[name], self.labels) for name in self.data}
         arrays = [name for name, values in self.data.items() if values.ndim and values.size]
         graph.unread = [name for name in arrays if name not in self.names_read and not self.variables[name].pieces]
+        graph.warnings = [f"Line {at.line}: {text}" if at else text for text, at in self.warnings.items()]
         return graph

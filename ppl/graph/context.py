@@ -66,6 +66,9 @@ class Context:
         finally:
             _current.reset(token)
 
+    def pair(self, a: Expr, b: Expr) -> None:
+        """Hear that two axes, of these extents, go together element by element."""
+
     def submit(self, check: Check) -> None:
         if check.condition is TRUE:
             return

@@ -245,9 +245,13 @@ def _defined(v: Variable, marks: Any, scope: Scope, index: tuple[Expr, ...], spa
     return Check(scope, marks[v][index].eq(1), _template(v) + " is read where it is not defined", index, span, hint)
 
 
+def size_name(n: Expr) -> str | None:
+    return n.attr.name if n.op == "load" and n.known and not n.args else None
+
+
 def dims_of(v: Variable, labels: dict[str, Any]) -> tuple[str | None, ...]:
     assert v.shape is not None
-    dims = [n.attr.name if n.op == "load" and n.known and not n.args else None for n in v.shape]
+    dims = [size_name(n) for n in v.shape]
     for axis, size in v.label_axes.items():
         dims[axis] = size if v.sizes[axis] == len(labels[size]) else dims[axis]
     return tuple(dims)

@@ -150,6 +150,8 @@ def same_extent(a: Expr, b: Expr, message: str) -> Expr:
         if a.known and b.known:
             raise Error(message)
         context.check(equal, (), message + ": lengths {} and {}", a, b)
+    if a is not b:
+        context.current().pair(a, b)
     return a if a.high <= b.high else b
 
 

@@ -51,3 +51,37 @@ def test_data_that_are_never_used():
         ppl.compile(unobserved, XY)
     quiet(null, XY)
     quiet(ppl.parse("data x: real[N]\na ~ Normal(x, 1)"), XY)
+
+
+TWO_LABELS = "data s: label[N] of P\ndata q: label[N] of I\ndata w: real[P]\na[:P] ~ Normal(0, 1)\nb = 2 * a\n"
+ANSWERS = {"s": ["ann", "bo", "bo"], "q": ["q2", "q1", "q2"], "w": [1.0, 2.0]}
+
+
+@pytest.mark.parametrize("name", ["a", "b", "w"])
+def test_an_index_of_other_labels(name):
+    model = ppl.parse(f"{TWO_LABELS}factor {name}[q]")
+    with pytest.warns(ppl.InferenceWarning, match=f"Line 6: {name} has .* each label of s, but is indexed by q"):
+        ppl.compile(model, ANSWERS)
+    quiet(model, ANSWERS | {"q": ["bo", "ann", "ann"]})
+    quiet(ppl.parse(f"{TWO_LABELS}factor {name}[s]"), ANSWERS)
+
+
+def test_one_axis_indexed_by_two_sets_of_labels_in_python():
+    @ppl.model
+    def league(home, away):
+        skill = ppl.sample("skill", ppl.Normal(0, 1), shape=3)
+        ppl.factor(skill[home] - skill[away])
+
+    with pytest.warns(ppl.InferenceWarning, match="each label of home, but is indexed by away"):
+        ppl.compile(league, {"home": ["a", "b", "c"], "away": ["b", "c", "b"]})
+    quiet(league, {"home": ["a", "b", "c"], "away": ["b", "c", "a"]})
+
+
+@pytest.mark.parametrize("likelihood", ["y ~ Normal({}, se)", "y ~ Normal({}, 1)", "factor -(y - {}) ** 2"])
+def test_labels_paired_with_rows_in_another_order(likelihood):
+    text = "data study: label[N] of K\ndata y: real[N]\ndata se: real[N]\ntheta[:K] ~ Normal(0, 1)\n"
+    data = {"study": ["b", "c", "a"], "y": [1, 2, 3], "se": [1, 1, 1]}
+    with pytest.warns(ppl.InferenceWarning, match=r"size K.*size N.*x\[study\]"):
+        ppl.compile(ppl.parse(text + likelihood.format("theta")), data)
+    quiet(ppl.parse(text + likelihood.format("theta")), data | {"study": ["a", "b", "c"]})
+    quiet(ppl.parse(text + likelihood.format("theta[study]")), data)
