@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
     from ppl.results.plots import Plots
 
 _CHUNK = 2**21  # values diagnosed at once
+_OTHER_FORMATS = re.compile(
+    r"\.(csv|tsv|txt|jsonl?|html?|md|tex|xml|ya?ml|xlsx?|ods|parquet|feather|arrow|np[yz]|pkl|pickle|zarr|mat|rds|rdata"
+    r"|dta|sav|db|sqlite|png|jpe?g|svg|pdf|zip|gz|ppl|py)",
+    re.IGNORECASE,
+)
 _quiet = ContextVar("quiet", default=False)
 _ONLY_FROM = {
     "log_evidence": 'method="smc" or "is"',
@@ -264,6 +270,13 @@ class Posterior(Mapping[str, np.ndarray]):
         """Write a NetCDF file that `ppl.read` and ArviZ open. The other arguments are those of `to_arviz`."""
         from ppl.results.storage import save
 
+        suffix = os.path.splitext(path)[1] if isinstance(path, str | os.PathLike) else ""
+        if _OTHER_FORMATS.fullmatch(suffix):
+            raise Error(
+                f"save writes NetCDF, but {suffix} names another format",
+                hint="End the name in .nc. For a table, use post.to_dataframe().to_csv(path) or its like; "
+                "for a page, ppl.report(post, path).",
+            )
         save(self, path, self._companions(more, log_likelihood))
 
     @property

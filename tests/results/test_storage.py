@@ -184,3 +184,10 @@ def test_bad_paths_and_files_are_refused(tmp_path):
         pass
     with pytest.raises(ppl.Error, match="not saved by ppl"):
         ppl.read(path)
+
+
+@pytest.mark.parametrize("name", ["x.csv", "x.JSON", "x.html"])
+def test_a_suffix_of_another_format_is_refused(tmp_path, name):
+    with pytest.raises(ppl.Error, match=r"to_dataframe\(\)"):
+        fitted().save(tmp_path / name)
+    assert not list(tmp_path.iterdir())
