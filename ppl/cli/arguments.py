@@ -100,7 +100,7 @@ def _printing(parser: Parser, quiet: bool = True) -> Any:
 
 def _results(parser: Parser, quiet: bool = True) -> None:
     group = _printing(parser, quiet)
-    group.add_argument("--show", metavar="NAMES", help="list only these variables, as in mu,sigma")
+    group.add_argument("--show", metavar="NAMES", help="list only these variables or elements, as in 'mu,beta[0]'")
     group.add_argument("--all", action="store_true", help="list every element of long arrays")
     group.add_argument("--out", "-o", metavar="FILE", help="save the draws: FILE.nc holds all, FILE.csv a row a draw")
     group.add_argument("--report", metavar="FILE.html", help="write one page with the model, the table and plots")

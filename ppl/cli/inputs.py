@@ -4,6 +4,7 @@ import argparse
 import ast
 import csv
 import json
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -38,7 +39,8 @@ def assignments(words: Sequence[str], flag: str) -> dict[str, Any]:
 
 
 def names_in(text: str | None) -> list[str]:
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
+    """A comma inside brackets is part of an element's name."""
+    return [name.strip() for name in re.findall(r"(?:\[[^\]]*\]|[^,])+", text or "") if name.strip()]
 
 
 def is_model(path: str) -> bool:

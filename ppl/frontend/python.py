@@ -82,6 +82,8 @@ class FunctionModel(Model):
 
 
 def _hint_for(error: Exception) -> str | None:
+    if isinstance(error, TypeError) and str(error).startswith("sample() got an unexpected keyword argument 'obs"):
+        return "To condition on data, write ppl.observe(y, distribution)."
     if isinstance(error, IndexError):
         return "To index an array of your own by a latent, wrap it: ppl.asarray(table)[k]."
     if any(words in str(error) for words in ("object arrays", "dtype('O')", "has no callable")):

@@ -127,6 +127,8 @@ class Distribution:
             if keyword not in known:
                 meant = next((word for word in _OTHER_NAMES.get(keyword, ()) if word in known), keyword)
                 hint = f"{did_you_mean(meant, known, '')} {usage}".strip()
+                if keyword in ("obs", "observed"):
+                    hint = "To condition on data, write ppl.observe(y, D) in Python, or `data y` and `y ~ D` in a file."
                 raise Error(f"{name} has no parameter '{keyword}'", hint=hint)
         bound: dict[Parameter, Any] = {}
         for position, slot in enumerate(slots):

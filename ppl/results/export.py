@@ -160,8 +160,8 @@ def to_dataframe(post: Posterior, names: Sequence[str]) -> Any:
 
     index = pd.MultiIndex.from_product([range(n) for n in post._shape], names=_DRAWS)
     parts = [pd.DataFrame(index=index)]
-    for name in names or [name for name, v in post._variables.items() if v.role != "constant"]:
-        variable = post._variable(name)
-        values = variable.draws.reshape(len(index), int(np.prod(variable.shape)))[:, variable.positions]
-        parts.append(pd.DataFrame(values, index, [post._element(name, p) for p in variable.positions]))
+    for wanted in names or [name for name, v in post._variables.items() if v.role != "constant"]:
+        name, positions = post._select(wanted)
+        values = post[name].reshape(len(index), int(np.prod(post._variable(name).shape)))[:, positions]
+        parts.append(pd.DataFrame(values, index, [post._element(name, p) for p in positions]))
     return pd.concat(parts, axis=1)

@@ -165,10 +165,28 @@ class Posterior(Mapping[str, np.ndarray]):
 
     def _variable(self, name: str) -> Variable:
         if name not in self:
+            if whole := self._variable_of_element(name):
+                raise Error(f"'{name}' is not the name of a variable", hint=f"Give the variable's own name, '{whole}'.")
             raise Error(
                 f"the result has no '{name}'", hint=did_you_mean(name, self._variables, f"It has: {', '.join(self)}.")
             )
         return self._variables[name]
+
+    def _variable_of_element(self, name: object) -> str | None:
+        if not isinstance(name, str) or name in self:
+            return None
+        return max((whole for whole in self if name.startswith(whole + "[")), key=len, default=None)
+
+    def _select(self, name: str) -> tuple[str, np.ndarray]:
+        """A variable and flat positions in it, from its name or from an element's as the summary spells it."""
+        whole = self._variable_of_element(name)
+        if whole is None:
+            return name, self._variable(name).positions
+        elements = {self._element(whole, p): p for p in range(math.prod(self._variables[whole].shape))}
+        for spelling in (name, re.sub(r",\s*", ", ", name)):
+            if spelling in elements:
+                return whole, np.array([elements[spelling]])
+        raise Error(f"the result has no element '{name}'", hint=did_you_mean(name, list(elements)[:1000]))
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._variable(name).draws
@@ -200,6 +218,9 @@ class Posterior(Mapping[str, np.ndarray]):
         return results
 
     def _statistic(self, name: str, column: str) -> Any:
+        if self._variable_of_element(name):
+            name, position = self._select(name)
+            return self._each(name, {column: self._columns[column]}, position)[column][0]
         shape = self._variable(name).shape
         return self._each(name, {column: self._columns[column]}, np.arange(math.prod(shape)))[column].reshape(shape)[()]
 
@@ -239,8 +260,8 @@ class Posterior(Mapping[str, np.ndarray]):
     def _table(self, names: tuple[str, ...] = (), most: int | None = None) -> table.Table:
         """`most` limits the rows of each variable."""
         rows = table.Table(list(self._columns))
-        for name in names or [name for name, v in self._variables.items() if v.role != "constant"]:
-            positions = self._variable(name).positions
+        for wanted in names or [name for name, v in self._variables.items() if v.role != "constant"]:
+            name, positions = self._select(wanted)
             shown = positions if most is None or len(positions) <= most + 1 else positions[:most]
             rows.add([self._element(name, p) for p in shown], self._each(name, self._columns, shown))
             if len(shown) < len(positions):

@@ -250,3 +250,12 @@ def test_a_forgotten_data_line_is_reported_by_every_command_that_binds(run, caps
         assert output.count(message) == 1 and "no mistakes" not in output
         assert message in json.loads(run(*words, "--json"))["warnings"][0]
     assert main(["explain", "m.ppl", "d.csv"]) == 0 and message in capsys.readouterr().err
+
+
+def test_show_takes_elements(run):
+    Path("grid.ppl").write_text("m ~ Normal(0, 1)\nz[:2, :3] ~ Normal(m, 1)")
+    words = ["simulate", "grid.ppl", "--seed", "1", "--json"]
+    whole, part = (json.loads(run(*words, *more))["summary"] for more in ([], ["--show", "z[1, 2],m, z[0,1]"]))
+    assert list(part) == ["z[1, 2]", "m", "z[0, 1]"]
+    assert all(row == pytest.approx(whole[name]) for name, row in part.items())
+    assert "no element 'z[2, 2]'" in run(*words, "--show", "z[2, 2]", status=2)

@@ -160,3 +160,16 @@ def test_a_mistake_points_at_the_users_own_line(body, words, line):
 def test_a_statement_outside_a_model():
     with pytest.raises(ppl.Error, match=r"@ppl\.model"):
         ppl.sample("x", ppl.Normal(0, 1))
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        lambda y: ppl.sample("y", ppl.Normal(0, 1), obs=y),
+        lambda y: ppl.sample("y", ppl.Normal(0, 1), observed=y),
+        lambda y: ppl.Normal(0, 1, observed=y),
+    ],
+)
+def test_other_languages_keywords_for_observing_point_to_observe(statement):
+    with pytest.raises(ppl.Error, match=r"ppl\.observe\(y"):
+        ppl.compile(ppl.model(statement), {"y": V})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -170,6 +171,8 @@ class Starter:
                 broken = next((c for c in source.conditions if c.holds is term.value), None)
                 if broken:
                     reason = broken.message.format(*[show_number(at(v)) for v in broken.values])
+                    if re.search(r"the p of (Bernoulli|Binomial) ", broken.message):
+                        hint = f"If that value is a log-odds, pass it as logit=.\n  {hint}"
                 else:
                     value = "" if source.value.rank else f" at {show_number(at(source.value.body))}"
                     reason = f"its log density{value} is {show_number(at(term.log_value))}"

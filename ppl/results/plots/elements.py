@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.errors import Error, did_you_mean
+from ppl.errors import Error
 from ppl.results.posterior import Posterior
 
 _FEW_VALUES = 200  # a discrete variable with a wider range is drawn as a continuous one
@@ -46,15 +46,8 @@ def _named(post: Posterior, name: str) -> list[Element]:
     """A variable, or one element as the summary spells it."""
     if not isinstance(name, str):
         raise Error(f"a plot takes names such as 'mu' or 'beta[0]', but got {type(name).__name__}")
-    variable = name if name in post else name.partition("[")[0]
-    every = [Element(post, variable, int(position)) for position in post._variable(variable).positions]
-    if name in post:
-        return every
-    found = [e for e in every if e.name == name] or [e for e in every if e.name == name.replace(",", ", ")]
-    if not found:
-        hint = did_you_mean(name, [element.name for element in every[:1000]])
-        raise Error(f"the result has no element '{name}'", hint=hint)
-    return found
+    variable, positions = post._select(name)
+    return [Element(post, variable, int(position)) for position in positions]
 
 
 def default_names(post: Posterior) -> list[str]:

@@ -76,3 +76,9 @@ def test_an_impossible_model_names_its_term(text, message):
     with pytest.raises(ppl.Error, match=message) as caught:
         first_draws(text)
     assert text.splitlines()[-1] in str(caught.value)
+
+
+@pytest.mark.parametrize("family", ["Bernoulli(", "Binomial(3, "])
+def test_log_odds_given_as_a_probability(family):
+    with pytest.raises(ppl.Error, match="pass it as logit="):
+        first_draws(f"data y: int[N]\na ~ Normal(0, 1)\ny ~ {family}a + [0, 5])", {"y": [0, 1]})
