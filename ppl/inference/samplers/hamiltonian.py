@@ -49,15 +49,16 @@ from ppl.runtime.vectors import Lanes, Pointer, assign, fill, fused
 KINDS = ("nuts", "hmc", "mala")
 (
     _KIND, _TARGET, _MAX_DEPTH, _LENGTH, _SIZE, _SEARCH, _ADAPTS_SIZE, _ADAPTS_SCALE, _ANCHOR, _ERROR, _AVERAGE,
-    _UPDATES, _OLD_COUNT, _NEW_COUNT, _STEPS_TAKEN, _STEPS_THEN, _DONE_THEN, _HIGHEST_TARGET, _NUMBER_COUNT,
-) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 19)  # fmt: skip
+    _UPDATES, _OLD_COUNT, _NEW_COUNT, _STEPS_TAKEN, _STEPS_THEN, _DONE_THEN, _HIGHEST_TARGET,
+    _CAREFUL_SHARE, _NUMBER_COUNT,
+) = range(TRAJECTORY_NUMBERS, TRAJECTORY_NUMBERS + 20)  # fmt: skip
 # A window is the means of position and gradient, then their sums of squares.
 _OLD_WINDOW, _NEW_WINDOW, _VECTOR_COUNT = (TRAJECTORY_VECTORS + offset for offset in (0, 4, 8))
 _EARLY, _LAST = 0.3, 0.85  # shares of warm-up: short windows until the first, a fixed metric from the second
 _CHECKPOINTS = (0.025, 0.05, 0.1, 0.2, 0.4, 0.7)
 _FEWEST_DRAWS = 20
-_CAREFUL_SHARE = 1 / 64
 _SHORTEST_TRAJECTORY = 3
+_WARY_SHARE = 1 / 4
 _USUAL_TARGET, _CAUTIOUS_TARGET = 0.8, 0.97
 
 
@@ -126,9 +127,8 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
     if n < 0:  # long trajectories are wasted while the metric is still rough
         depth = min(depth, 5 + int(50 * done / c[WARMUP]))
     if numbers[_KIND] == 0:
-        # A rare small step frees a chain that warm-up left in a narrow place.
-        careful = n >= 0 and numbers[_ADAPTS_SIZE] and draw_uniform(stream(c[STREAM])) < _CAREFUL_SHARE
-        moved = no_u_turn(c, size / 3 if careful else size, depth)
+        careful = n >= 0 and numbers[_ADAPTS_SIZE] and draw_uniform(stream(c[STREAM])) < numbers[_CAREFUL_SHARE]
+        moved = no_u_turn(c, 0.4 * size if careful else size, depth)
     else:
         # Jitter breaks resonances, and its small steps get the chain out of narrow places.
         random = stream(c[STREAM])
@@ -143,9 +143,10 @@ def _transition(c: Pointer, statistics: Pointer, unused: Pointer, n: int) -> flo
         early = done < _EARLY * c[WARMUP]
         if moved and numbers[_ADAPTS_SCALE] and done < _LAST * c[WARMUP]:
             _adapt_scale(c, (10 if early else 80) * (4 if numbers[_KIND] == 2 else 1))
-        # Steps far above the average are the averaging's own experiments, so their divergences say nothing.
-        if numbers[DIVERGED] and not early and numbers[_UPDATES] > 10 and math.log(size) < numbers[_AVERAGE] + 0.5:
-            numbers[_TARGET] += (numbers[_HIGHEST_TARGET] - numbers[_TARGET]) / 2
+        if numbers[DIVERGED] and not early and numbers[_UPDATES] > 10:
+            numbers[_CAREFUL_SHARE] = _WARY_SHARE
+            if math.log(size) < numbers[_AVERAGE] + 0.5:  # larger steps are only the averaging's experiments
+                numbers[_TARGET] += (numbers[_HIGHEST_TARGET] - numbers[_TARGET]) / 2
         if numbers[_ADAPTS_SIZE]:
             _adapt_size(numbers, numbers[ACCEPTANCE if early else SYMMETRIC_ACCEPTANCE], n == -1)
     publish(c, moved, n)
@@ -176,6 +177,13 @@ class Hamiltonian(Step):
         return [(self.latents, self.kind.upper())]
 
 
+def _careful_share(space: Space) -> float:
+    """How often NUTS takes small steps, which free a chain from a narrow place such as a funnel's neck."""
+    if not space.funnels:
+        return 1 / 64
+    return 1 / 16 if space.funnels <= space.free.standardised.keys() else _WARY_SHARE
+
+
 class _Walker(Walker):
     def __init__(self, step: Hamiltonian, chain: Chain) -> None:
         super().__init__(_transition, step.space, step.space.gradient, chain, _NUMBER_COUNT, _VECTOR_COUNT)
@@ -185,6 +193,7 @@ class _Walker(Walker):
         # A trajectory of fixed length meets a wall however small its steps are.
         cautious = step.kind == "nuts" and tuning.target_accept is None
         settings |= {_HIGHEST_TARGET: _CAUTIOUS_TARGET if cautious else self.first_target}
+        settings |= {_CAREFUL_SHARE: _careful_share(step.space)}
         settings |= {_LENGTH: tuning.length, _SIZE: tuning.step_size or 0.25, _ADAPTS_SIZE: tuning.step_size is None}
         self.numbers[[*settings, _SEARCH, _ADAPTS_SCALE]] = [*settings.values(), 1, 1]
         counts = [int(share * chain.warmup) for share in _CHECKPOINTS]

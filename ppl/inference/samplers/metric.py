@@ -5,6 +5,7 @@ import numpy as np
 Metric = tuple[np.ndarray, np.ndarray, np.ndarray]
 _CUTOFF = 1.6  # a direction whose variance is off by less than this factor is not worth its cost
 _RIDGE = 1e-6
+_LEAST_TRUST = 0.75
 _MOST_DRAWS = 200  # when there are more dimensions than this, the work grows with the draws' square
 
 
@@ -25,6 +26,18 @@ def _geometric_mean(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
     inverse = np.linalg.inv(lower)
     values, vectors = np.linalg.eigh(inverse.T @ _matrix_power(lower.T @ of_draws @ lower, 0.5) @ inverse)
     return values, (vectors if span is None else span @ vectors).T
+
+
+def _trust(x: np.ndarray, g: np.ndarray, directions: np.ndarray) -> float:
+    """The power to which the variances are applied: less than 1 as far as the target is not normal along them.
+
+    Where the curvature changes from place to place, a metric that fits its average leaves no margin in any direction.
+    """
+    if not len(directions):
+        return 1.0
+    x, g = ((a - a.mean(0)) @ directions.T for a in (x, g))
+    agreement = -(x * g).sum(0) / np.sqrt((x * x).sum(0) * (g * g).sum(0) + 1e-300)
+    return float(np.clip(agreement.mean(), _LEAST_TRUST, 1))
 
 
 def work(draws: int, size: int) -> float:
@@ -56,7 +69,7 @@ def correlations(draws: np.ndarray, gradients: np.ndarray, most: int, dense: boo
     worthwhile = dense or strength.max() > np.log(1.5 * _CUTOFF)
     least = -1 if dense or (worthwhile and size <= 8) else np.log(_CUTOFF) if worthwhile else np.inf
     kept = [k for k in np.argsort(-strength)[:most] if strength[k] > least]
-    return scale, directions[kept], variances[kept]
+    return scale, directions[kept], variances[kept] ** _trust(x, g, directions[kept])
 
 
 def covariance(draws: np.ndarray, effective: float) -> Metric | None:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ppl.codegen.native import Kernel, aligned_zeros
+from ppl.compiler.rewrites.noncentred import hierarchical
 from ppl.compiler.terms import Term, dependencies, or_impossible, through
 from ppl.compiler.unconstrained import Marginal, Unconstrained
 from ppl.graph.model import Site
@@ -49,6 +50,11 @@ class Space:
         self.watched = np.array(
             [len(places), *[end for place in places for end in (place.start, place.stop)]], np.int64
         )
+
+    @cached_property
+    def funnels(self) -> set[Site]:
+        """The sites whose scale moves with the position."""
+        return set(hierarchical(self.program.graph, self.names))
 
     @cached_property
     def density(self) -> Kernel:
