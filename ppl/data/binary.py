@@ -1,6 +1,7 @@
 """Formats that a library reads for us: workbooks, Arrow's files and NumPy's."""
 
 import datetime
+import functools
 import importlib
 import re
 import zipfile
@@ -107,7 +108,9 @@ def read_arrow(source: str, file: IO[bytes], suffix: str, form: Format) -> Table
     parquet = suffix in (".parquet", ".pq")
     module = _library("pyarrow.parquet" if parquet else "pyarrow.feather", "parquet", source)
     with _guarded(source, "Parquet" if parquet else "Arrow"):
-        table = module.ParquetFile(file).read(use_threads=False) if parquet else module.read_table(file)
+        read = module.ParquetFile(file).read if parquet else functools.partial(module.read_table, file)
+        table = read(use_threads=False)
+        table.validate(full=True)  # Arrow trusts a file's offsets, and a damaged one would crash the process
         return frame_table(table, form, source)
 
 

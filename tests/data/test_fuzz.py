@@ -134,3 +134,15 @@ def test_readers(attempt, examples, tmp_path):
         attempt(tmp_path, data.draw)
 
     run()
+
+
+@pytest.mark.parametrize("value", [0x7F, 0xFF])
+def test_no_damaged_offset_in_an_arrow_file_crashes(tmp_path, value):
+    whole, refused = table_as("feather"), 0
+    for at in range(3, len(whole), 4):  # the high bytes of its offsets and lengths
+        (path := tmp_path / "d.feather").write_bytes(whole[:at] + bytes([value]) + whole[at + 1 :])
+        try:
+            ppl.read_data(path)
+        except ppl.Error:
+            refused += 1
+    assert refused
