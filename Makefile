@@ -21,8 +21,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.dev peers
-	$(BIN)/python -m benchmarks "$(or $(DATA),$(error give DATA=, posteriordb's folder posterior_database/data/data))"
+benchmark: $(if $(DATA),$(VENV)/.dev peers)
+	$(if $(DATA),,$(error give DATA=posteriordb/posterior_database/data/data))
+	$(BIN)/python -m benchmarks "$(DATA)"
 
 peers: .peers/numpyro/.installed .peers/pymc/.installed .peers/particles/.installed
 
