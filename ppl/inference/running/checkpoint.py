@@ -12,7 +12,6 @@ import functools
 import glob
 import hashlib
 import json
-import sys
 import time
 import types
 from collections.abc import Iterator, Mapping
@@ -28,7 +27,7 @@ from ppl.inference.running.call import Call
 from ppl.inference.running.runner import Runner, Snapshot
 from ppl.results.atomic import as_path, replacing
 
-FORMAT = 1
+FORMAT = 1  # it covers the layout of the samplers' memory: a change to that needs a new number and a migration
 SECONDS_BETWEEN_SAVES = 1.0
 _SHARE_OF_TIME = 0.05  # at most, for saving
 _DEEPEST = 40
@@ -84,7 +83,6 @@ def _identity(call: Call) -> dict[str, str]:
     """By the words that a refusal uses."""
     settings, programs = call.settings, call.programs
     parts = {
-        "another release of ppl": sys.modules["ppl"].__version__,
         "another model": [program.model for program in programs],
         "other data": [(program.graph.data, program.graph.labels, inputs_of(program).others) for program in programs],
         "another method": (settings.method, call.arguments),
@@ -128,7 +126,7 @@ class Checkpoint:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 self.header = json.loads(archive["header"].tobytes())
                 if self.header["ppl_checkpoint"] != FORMAT:
-                    raise self._refusal("another release of ppl")
+                    raise self._refusal("a later release of ppl")
                 for k, chain in enumerate(self.header["chains"]):
                     *memory, rows, statistics = (archive[f"chain{k}_{n}"] for n in range(chain["arrays"]))
                     self.snapshots.append(Snapshot(chain["n"], chain["generator"], memory, rows, statistics))

@@ -1,6 +1,8 @@
 import resource
+import shutil
 import signal
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -164,3 +166,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 print(ppl.infer(groups(), method="nuts", draws=10**6, thin=10**4, keep="mu"))
 """
     assert "partial: the run was interrupted" in output_of(python(code))
+
+
+@pytest.mark.parametrize("method", ["nuts", "gibbs"])
+def test_a_stored_checkpoint_of_format_1_goes_on(tmp_path, method):
+    """Never make these files again: if this fails, users' checkpoints need a migration."""
+    path = shutil.copy(Path(__file__).with_name("stored") / f"1-{method}.checkpoint", tmp_path)
+    with np.load(path) as archive:
+        *_, rows, _ = (archive[name] for name in archive.files if name.startswith("chain0_"))
+    post = run(path, method=method, chains=1, draws=200)
+    assert post["mu"].shape == (1, 200) and np.ptp(post["mu"][0, 100:]) > 0
+    np.testing.assert_array_equal(post["mu"][0, :100], rows[:, 0])
