@@ -46,8 +46,9 @@ def resolve(variable: Variable, key: Key, value_shape: Shape, appended: int) -> 
         for i in index:
             start = i - axis
             if axis in i.free and not start.static and axis not in start.free:
-                stop = next(p.stop for p in key if isinstance(p, Slice) and p.start is start) or shape[index.index(i)]
-                loops[position] = loop = Loop.over(stop, start, axis.attr)
+                stops = (p.stop for p in key if isinstance(p, Slice) and p.start is start)
+                stop = next(stops, start + loops[position].stop)
+                loops[position] = loop = Loop.over(shape[index.index(i)] if stop is None else stop, start, axis.attr)
                 offsets[position] = loop.var - start
                 index = tuple(substitute(j, {axis: offsets[position]}) for j in index)
                 break
